@@ -1,0 +1,34 @@
+"""The errors that users see. Each message is one line that names the cause."""
+
+from collections.abc import Mapping
+
+
+class AuditError(Exception):
+    """Something that an operator has to put right."""
+
+
+class SettingsError(AuditError, ValueError):
+    """A setting has a value that cannot be used."""
+
+
+class JournalError(AuditError):
+    """The journal cannot be opened, read or written."""
+
+
+class Refused(Exception):
+    """Raised by a sink for events that it will never take. The rest of its list is delivered.
+
+    `reasons` maps each refused event's id to the reason.
+    """
+
+    def __init__(self, reasons: Mapping[str, str]) -> None:
+        super().__init__(f"{len(reasons)} events were refused")
+        self.reasons = dict(reasons)
+
+
+class RetryLater(Exception):
+    """Raised by a sink that was told how long to wait."""
+
+    def __init__(self, message: str, seconds: float) -> None:
+        super().__init__(message)
+        self.seconds = seconds

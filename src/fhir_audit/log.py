@@ -1,0 +1,5 @@
+"""Our own logger. How its lines are shown is up to the host."""
+
+import structlog
+
+log = structlog.get_logger("fhir_audit")
