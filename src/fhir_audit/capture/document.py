@@ -1,0 +1,57 @@
+"""From the bytes of one document to its content, however broken they are."""
+
+import html
+import re
+
+from .content import Content, summarize
+from .scan import scan
+from .tree import Unreadable, is_xml, parse
+
+_JSON_REFERENCE = re.compile(rb'"reference"\s{0,64}:\s{0,64}"([^"]{1,1024})"')
+_JSON_PATIENT = re.compile(rb'"resourceType"\s*:\s*"Patient"\s*,\s*"id"\s*:\s*"([^"]{1,256})"')
+_XML_REFERENCE = re.compile(rb"""reference\s{1,64}value\s?=\s?["']([^"'<]{1,1024})["']""")
+_XML_PATIENT = re.compile(rb"""Patient[^<>]{0,256}>\s*<(?:\w+:)?id\s+value=["']([\w.-]+)["']""")
+_JSON_ESCAPE = re.compile(r"\\(?:u([0-9a-fA-F]{4})|(/))")
+_SIGNS_OF_FHIR = re.compile(rb"resourceType|hl7\.org\\?/fhir|\\u00[4-7]|&#|\A.{0,3}\x00", re.DOTALL)
+_WINDOW, _OVERLAP = 2**20, 2048
+
+
+def may_be_fhir(data: bytes) -> bool:
+    """False only if no FHIR resource can be in it."""
+    if b"resourceType" in data or b"hl7.org" in data or b"\0" in data[:4]:
+        return True
+    return (b"\\" in data or b"&" in data) and _SIGNS_OF_FHIR.search(data) is not None
+
+
+def read_document(data: bytes, *, with_tree: bool = False) -> Content:
+    content = None if with_tree else scan(data)
+    if content is None:
+        try:
+            content = summarize(parse(data))
+        except Unreadable as unreadable:
+            content = salvage(data, unreadable.partial)
+    content.subsetted = b'"SUBSETTED"' in data or (b"'" in data and b"'SUBSETTED'" in data)
+    return content
+
+
+def salvage(data: bytes, partial: object = None) -> Content:
+    """Name the patients that can still be made out in a broken or partial body."""
+    content = summarize(partial) if partial else Content()
+    content.whole, content.tree = False, None
+    xml = is_xml(data)
+    references, patients = (
+        (_XML_REFERENCE, _XML_PATIENT) if xml else (_JSON_REFERENCE, _JSON_PATIENT)
+    )
+    found: dict[bytes, None] = {}
+    for start in range(0, len(data), _WINDOW):  # in windows, as a search holds the GIL
+        window = (data, start, start + _WINDOW + _OVERLAP)
+        found.update(dict.fromkeys(references.findall(*window)))
+        found.update(dict.fromkeys(b"Patient/" + id_ for id_ in patients.findall(*window)))
+    texts = (raw.decode(errors="replace") for raw in found)
+    plain = (html.unescape(t) if xml else _JSON_ESCAPE.sub(_unescape, t) for t in texts)
+    content.loose += [reference for reference in plain if "Patient/" in reference]
+    return content
+
+
+def _unescape(match: re.Match[str]) -> str:
+    return match[2] or chr(int(match[1], 16))

@@ -1,0 +1,210 @@
+"""Decides which mentions are the same patient."""
+
+import re
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from urllib.parse import unquote
+
+from .. import limits
+from ..record import Patient, Resource
+from .asked import asked_patients
+from .content import Content, Item, Mention, Named, base_of
+from .credentials import mask, mask_text
+from .query import parse_parameters
+from .route import find_route, segments
+
+_LITERAL = re.compile(
+    r"(?:([^?#]*)/)?(Patient|Binary)/([^/?#]+)(?:/_history/[^/?#]*)?/?(?:[?#].*)?"
+)
+_URL = re.compile(r"https?://(?:[^/@]*@)?([^/?#]*?)(?::(?:80|443))?(/[^?#]*)?(?:[?#].*)?", re.I)
+
+
+@lru_cache(maxsize=1024)
+def place(base: str) -> str:
+    """A base without what does not tell servers apart: its scheme, default port and host's case."""
+    match = _URL.fullmatch(base)
+    host, path = (match[1].lower(), match[2] or "") if match else ("", base)
+    return "/".join([host, *segments(unquote(path))])
+
+
+def _place_of_link(url: str) -> str | None:
+    path = url.partition("?")[0][: limits.TEXT]
+    return _base_place(path) if _URL.fullmatch(path) else None
+
+
+@lru_cache(maxsize=256)
+def _base_place(url: str) -> str:
+    host, *parts = place(url).split("/")
+    return host + find_route("GET", parts).base.rstrip("/")
+
+
+class Patients:
+    """The patients of one interaction."""
+
+    def __init__(self, own: Iterable[str], aliases: Mapping[str, Mention] | None = None) -> None:
+        self._own = own  # the URLs and path of this base
+        self._also_own: set[str] = set()
+        self._aliases = dict(aliases) if aliases else {}
+        self._resolved: dict[Mention, list[Patient]] = {}
+        self.found: dict[str, Patient] = {}
+        self.unowned: list[Resource] = []
+        self.anonymous = False  # there is a patient whom nothing names
+
+    def is_own(self, base: str) -> bool:
+        here = place(base[: limits.TEXT])
+        return here in self._also_own or any(here == place(own) for own in self._own)
+
+    def add(self, mentions: Iterable[Mention], resource: Resource | None = None) -> bool:
+        """True if any of them is a patient."""
+        any_found = False
+        for mention in mentions:
+            patients = self._resolved.get(mention)
+            if patients is None:
+                patients = self._resolved[mention] = self._resolve(mention)
+            for patient in patients:
+                any_found = True
+                if resource and not (patient.resources and patient.resources[-1] is resource):
+                    patient.resources.append(resource)
+        return any_found
+
+    def add_item(self, item: Item, resource: Resource, base: str | None = None) -> bool:
+        """`base` is that of an item from another server."""
+        mentions = item.mentions
+        if item.resource.type == "Patient":
+            mentions = [_itself(item), *mentions]
+        if base:
+            mentions = [_on_base(base, mention) for mention in mentions]
+        if item.resource.binaries:
+            resource.binaries = () if base else self._own_binaries(item.resource.binaries)
+        return self.add(mentions, resource)
+
+    def add_results(self, content: Content) -> None:
+        """What a search, history or operation gave."""
+        if content.root and content.bundle_type is None:
+            items = [content.root]
+        else:
+            items = content.entries
+            self.add(content.root.mentions if content.root else ())
+        foreign = self._foreign_bases(content)
+        for item in items:
+            if (
+                item.resource.type == "Patient"
+                and item.full_url
+                and "Patient/" not in item.full_url
+            ):
+                self._aliases[item.full_url] = _itself(item)
+        resolved = self._resolved
+        for item in items:
+            resource, mentions = item.resource, item.mentions
+            # The usual entry, spelled out for speed: one mention, met before.
+            if len(mentions) == 1 and not (
+                foreign or resource.binaries or resource.type == "Patient"
+            ):
+                patients = resolved.get(mentions[0])
+                if patients and len(patients) == 1:
+                    patients[0].resources.append(resource)
+                    continue
+            base = base_of(item.full_url) if foreign else None
+            owned = self.add_item(item, resource, base if base in foreign else None)
+            if not owned and resource.type != "OperationOutcome":
+                self.unowned.append(resource)
+        self.add(content.loose)
+
+    def add_stored(self, content: Content, resource: Resource | None) -> bool:
+        """Everything within one resource, such as a document. Its root is left to the caller."""
+        owned = self.add(content.root.mentions if content.root else (), resource)
+        for item in content.entries:
+            mentions: list[Mention] = [_itself(item)] if item.resource.type == "Patient" else []
+            mentions += item.mentions
+            if base := base_of(item.full_url):
+                mentions = [_on_base(base, mention) for mention in mentions]
+            owned |= self.add(mentions, resource)
+        if resource and content.root and content.root.resource.binaries:
+            resource.binaries = self._own_binaries(content.root.resource.binaries)
+        return self.add(content.loose, resource) or owned
+
+    def _foreign_bases(self, content: Content) -> set[str | None]:
+        """A server behind a proxy often calls itself by a name that we do not know.
+
+        So its self link's base is its own, and so is a base that all its entries share.
+        """
+        own_link = content.self_link and _place_of_link(content.self_link)
+        if own_link:
+            self._also_own.add(own_link)
+        urls = {item.full_url.rpartition("/")[0] for item in content.entries if item.full_url}
+        bases = {base for url in urls if (base := base_of(url.removesuffix("/_history") + "/x"))}
+        foreign = {base for base in bases if not self.is_own(base)}
+        if not own_link and foreign == bases and len(set(map(place, foreign))) == 1:
+            self._also_own.update(map(place, foreign))
+            return set()
+        return set(foreign)
+
+    def _own_binaries(self, urls: Iterable[str]) -> tuple[str, ...]:
+        found = filter(None, map(_LITERAL.fullmatch, urls))
+        return tuple(m[3] for m in found if m[2] == "Binary" and (not m[1] or self.is_own(m[1])))
+
+    def _resolve(self, mention: Mention) -> list[Patient]:
+        if self._aliases:
+            named = mention if isinstance(mention, str) else mention.reference
+            mention = self._aliases.get(named or "", mention)
+        if isinstance(mention, str):
+            return self._by_text(mention)
+        if mention.reference:
+            patients = self._by_text(mention.reference)
+        elif mention.identifiers:
+            new = Patient(None, mention.identifiers)
+            patients = [self.found.setdefault(new.key, new)]
+        else:
+            self.anonymous = True
+            return []
+        for patient in patients:
+            if mention.shown and not patient.shown:
+                patient.identifiers, patient.shown = mention.identifiers, True
+            elif mention.shown == patient.shown and mention.identifiers != patient.identifiers:
+                both = dict.fromkeys(patient.identifiers + mention.identifiers)
+                patient.identifiers = tuple(both)[: limits.IDENTIFIERS]
+        return patients
+
+    def _by_text(self, text: str) -> list[Patient]:
+        path, _, query = text.partition("?")
+        if not (query and path.endswith("Patient")):
+            reference = self._reference(path)
+            return [self._patient(reference)] if reference else []
+        # A conditional reference.
+        asked = asked_patients("Patient", parse_parameters(mask(query.encode(errors="replace"))))
+        plain = (m.partition("?")[0] if isinstance(m, str) else m for m in asked)
+        found = [patient for mention in plain for patient in self._resolve(mention)]
+        self.anonymous |= not found
+        return found
+
+    def _patient(self, reference: str) -> Patient:
+        patient = self.found.get(reference)
+        if patient is None:
+            patient = self.found[reference] = Patient(reference)
+        return patient
+
+    def _reference(self, text: str) -> str | None:
+        match = _LITERAL.fullmatch(text.strip())
+        if not match or match[2] != "Patient":
+            return None
+        base, reference = match[1], f"Patient/{match[3][: limits.TEXT]}"
+        if not base or self.is_own(base):
+            return reference
+        is_location = base[0] == "/" or "://" in base
+        return f"{mask_text(base[: limits.TEXT])}/{reference}" if is_location else None
+
+
+def _itself(item: Item) -> Named:
+    if item.resource.id:
+        return Named(f"Patient/{item.resource.id}", item.identifiers, shown=True)
+    if item.full_url and "Patient/" in item.full_url:
+        return Named(item.full_url, item.identifiers, shown=True)
+    return Named(None, item.identifiers)
+
+
+def _on_base(base: str, mention: Mention) -> Mention:
+    if isinstance(mention, str):
+        return f"{base}/{mention}" if mention.startswith("Patient/") else mention
+    if mention.reference and mention.reference.startswith("Patient/"):
+        return Named(f"{base}/{mention.reference}", mention.identifiers, mention.shown)
+    return mention

@@ -1,0 +1,176 @@
+"""A request, as far as auditing is concerned."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+from urllib.parse import quote, urlsplit
+
+from .. import limits
+from ..settings import Settings
+from .body import Body
+from .claims import aorta_fields, header_text
+from .content import Content
+from .credentials import mask, mask_text
+from .identity import Verify, claimed
+from .interaction import Ask
+from .media import body_format
+from .network import TrustedProxies, server_address
+from .query import parse_parameters, raw_query
+from .route import Bases, Exclusions, join, segments
+
+_WITH_BODY = frozenset(("POST", "PUT", "PATCH"))
+_SAFE = frozenset(("GET", "HEAD"))
+_SEARCHES = ("search-type", "search-system")
+_LIGHT = 32 * limits.KIB
+
+
+class Rules:
+    """The settings, in the form in which each request uses them."""
+
+    def __init__(self, settings: Settings, verify: Verify | None = None) -> None:
+        self.source = settings.source
+        self.max_body = settings.max_body
+        self.bases = Bases(settings.base_url)
+        self.proxies = TrustedProxies(settings.trusted_proxies)
+        self.verify = verify
+        self._exclusions = Exclusions(settings.exclude) if settings.exclude else None
+
+    def ignores(self, scope: Mapping[str, Any]) -> bool:
+        if scope["method"] == "OPTIONS":
+            return True
+        if self._exclusions is None:
+            return False
+        path = scope["path"]
+        below_root = path.removeprefix(scope.get("root_path", "").rstrip("/"))
+        return self._exclusions(path) or (below_root[:1] == "/" and self._exclusions(below_root))
+
+
+class Request:
+    """Made before the app is called, since routers change the scope."""
+
+    def __init__(self, rules: Rules, scope: Mapping[str, Any], header_list: list[Any]) -> None:
+        self.method: str = scope["method"].upper()
+        self._header_list = header_list
+        self.headers: dict[bytes, bytes] = dict(reversed(header_list))  # the first one counts
+        self._path: str = scope["path"]
+        self._raw_path: bytes | None = scope.get("raw_path")
+        self._query: bytes = scope.get("query_string", b"")
+        self._version: str = scope.get("http_version", "1.1")
+        self.parts = parts = segments(self._path)
+        root = segments(scope["root_path"]) if scope.get("root_path") else []
+        if parts[: len(root)] != root:  # older servers leave it out of the path
+            self.parts = parts = root + parts
+        self.host = self.headers.get(b"host", b"").decode("latin-1").lower()
+        self.route = rules.bases.route(self.method, parts, len(root), self.host)
+        self.client = rules.proxies.client(scope.get("client"), header_list)
+        if "://" in self.route.base:
+            self.server = self.route.base
+        else:
+            self.server = next(iter(rules.bases.urls), None) or server_address(scope.get("server"))
+        self.id, self.id_was_sent = self._request_id()
+        self.claimed = claimed(self.headers, rules.verify)
+        self.body: Body | None = None
+        self._content: Content | None = None
+        if self.method in _WITH_BODY and self._may_hold_fhir():
+            self.body = Body(self.headers.get(b"content-encoding", b""), rules.max_body)
+
+    def _request_id(self) -> tuple[str, bool]:
+        if sent := _usable_id(self.headers.get(b"x-request-id")):
+            return sent, True
+        aorta = self.headers.get(b"aorta-id")
+        stand_in = aorta and _usable_id(aorta_fields(aorta).get("rid", "").encode())
+        if stand_in:
+            return stand_in, False
+        random = os.urandom(16).hex()  # a version 4 UUID, at a fifth of uuid4()'s cost
+        return f"{random[:8]}-{random[8:12]}-4{random[13:16]}-a{random[17:20]}-{random[20:]}", False
+
+    def _may_hold_fhir(self) -> bool:
+        """Servers read JSON under any label, so only plain uploads are passed over."""
+        content_type = self.headers.get(b"content-type", b"").lower()
+        is_upload = content_type.startswith((b"image/", b"video/", b"audio/", b"multipart/"))
+        return not is_upload or self.route.type not in (None, "Binary")
+
+    @property
+    def may_write(self) -> bool:
+        return self.method not in _SAFE and self.route.kind not in _SEARCHES
+
+    @property
+    def has_query(self) -> bool:
+        return bool(self._query)
+
+    @property
+    def says_fhir(self) -> bool:
+        return self.body is not None and b"fhir" in self.headers.get(b"content-type", b"").lower()
+
+    @property
+    def heavy(self) -> bool:
+        body = self.body
+        return len(self._query) > _LIGHT or bool(body and (body.size > _LIGHT or body.heavy))
+
+    def header(self, name: bytes) -> str | None:
+        value = self.headers.get(name)
+        return header_text(mask(value[: limits.REQUEST_ID])) or None if value else None
+
+    def own_bases(self) -> list[str]:
+        """The ways in which a reference may spell this base."""
+        base = self.route.base
+        path = urlsplit(base).path if "://" in base else base
+        return [base, path or "/", f"http://{self.host}{path}"]
+
+    def content(self) -> Content | None:
+        """The body, as far as the app has read it. None if there is none."""
+        if self.body is None or self._content or not self._expects_body():
+            return self._content
+        content = self.body.read(with_tree=True, only_if_fhir=self.route.kind is None)
+        if self.body.complete:
+            self._content = content
+        return content
+
+    def _expects_body(self) -> bool:
+        announced = self.headers.get(b"content-length", b"0").strip(b"0 ")
+        chunked = b"transfer-encoding" in self.headers
+        return bool((self.body and self.body.size) or announced or chunked)
+
+    def ask(self) -> Ask:
+        route = self.route
+        if not self._query and route.kind in ("read", "vread"):
+            return Ask(self.method, self._path, route)
+        query = mask(self._query)
+        ask = Ask(self.method, mask_text(join(self.parts)), route, parse_parameters(query))
+        ask.whole = len(query) <= limits.PARSED_QUERY
+        form = None
+        is_form = body_format(self.headers.get(b"content-type", b"")) == "form"
+        if self.body and (route.kind in _SEARCHES or (is_form and route.kind == "operation")):
+            form = self._form(ask)
+        if form is None:
+            ask.content = self.content()
+        if (condition := self.headers.get(b"if-none-exist")) and route.kind == "create":
+            ask.if_none_exist = parse_parameters(mask(condition.rpartition(b"?")[2]))
+        path = self._raw_path or quote(self._path, errors="replace").encode()
+        target = mask(path.partition(b"?")[0]) + (b"?" + query if query else b"")
+        line = b"%s %s HTTP/%s" % (self.method.encode(), target, self._version.encode())
+        ask.raw, uncut = raw_query(line, self._header_list, form)
+        ask.whole &= uncut
+        return ask
+
+    def _form(self, ask: Ask) -> bytes | None:
+        assert self.body
+        if not self._expects_body():
+            return b""
+        data, whole = self.body.decoded()
+        if data.lstrip()[:1] in (b"{", b"<"):  # Parameters, whose credentials we could not mask
+            return None
+        if b"multipart/" in self.headers.get(b"content-type", b"").lower():
+            ask.whole = False
+            return b""
+        form = mask(data[: limits.PARSED_QUERY])
+        ask.parameters = ask.parameters + parse_parameters(form)
+        ask.whole &= whole and len(data) <= limits.PARSED_QUERY
+        return form
+
+
+def _usable_id(value: bytes | None) -> str | None:
+    if not value or len(value) > limits.REQUEST_ID or not value.isascii():
+        return None
+    text = value.decode()
+    return text if text.isprintable() and text == text.strip() else None

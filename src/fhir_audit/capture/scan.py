@@ -1,0 +1,160 @@
+"""The fast path for JSON: decode the few places where patients usually are, and prove that
+there are no others.
+
+Every way of naming a patient has the word "Patient" in its bytes. If the body has that word no
+more often than the decoded places account for, nothing is left to find. An entry for which the
+count differs is parsed in full, so the answer is always that of `content.summarize`.
+"""
+
+import re
+
+import msgspec
+from msgspec import Raw, Struct
+
+from ..record import Coding, Resource
+from .content import ATTACHING_TYPES, Content, Item, Mention, identifiers, item
+
+_WORD = re.compile(rb'Patient(?:[/?\\]|(?<=["/]Patient)")')
+_ESCAPED_LETTER = re.compile(rb"\\u00(?:2[fF]|[4-7])")
+_NOTHING = Raw()
+
+
+class _Reference(Struct, gc=False):
+    reference: str = ""
+    identifier: Raw = _NOTHING
+
+
+class _Meta(Struct, gc=False):
+    versionId: str | None = None
+    security: tuple[Coding, ...] = ()
+
+
+class _Head(Struct, gc=False):
+    resourceType: str
+    id: str | None = None
+    meta: _Meta | None = None
+    status: str | None = None
+    subject: _Reference | None = None
+    patient: _Reference | None = None
+    beneficiary: _Reference | None = None
+    for_: _Reference | None = msgspec.field(name="for", default=None)
+    identifier: Raw = _NOTHING
+    contained: "tuple[_Head, ...]" = ()
+
+
+class _Link(Struct, gc=False):
+    relation: str = ""
+    url: str | None = None
+
+
+class _Entry(Struct, gc=False):
+    resource: _Head
+    fullUrl: str | None = None
+
+
+class _Top(_Head, gc=False):
+    type: Raw = _NOTHING
+    link: tuple[_Link, ...] = ()
+    entry: tuple[_Entry, ...] | None = None
+
+
+class _RawEntry(Struct, gc=False):
+    resource: Raw
+
+
+class _RawBundle(Struct, gc=False):
+    entry: tuple[_RawEntry, ...] = ()
+
+
+_decode_top = msgspec.json.Decoder(_Top).decode
+_decode_raw = msgspec.json.Decoder(_RawBundle).decode
+_decode = msgspec.json.Decoder().decode
+_UNSURE = -(2**40)  # a count that can never come out right
+
+
+def scan(data: bytes) -> Content | None:
+    """The content of a resource or searchset, or None if it takes a full parse."""
+    if b"\\" in data and _ESCAPED_LETTER.search(data):
+        return None
+    try:
+        top = _decode_top(data)
+        if top.resourceType == "Bundle":
+            return _searchset(top, data) if bytes(top.type) == b'"searchset"' else None
+        if top.resourceType == "OperationOutcome":
+            return None
+        root, count = _item(top, None)
+        return Content(root) if _is_all(count, top, data) else None
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        return None
+
+
+def _is_all(count: int, head: _Head, data: bytes) -> bool:
+    if head.resourceType in ATTACHING_TYPES and b"Binary" in data:
+        return False
+    return count == len(_WORD.findall(data))
+
+
+def _searchset(top: _Top, data: bytes) -> Content | None:
+    root, envelope = _item(top, None)
+    content = Content(root, bundle_type="searchset")
+    for link in top.link:
+        envelope += _count(link.url)
+        if link.relation == "self":
+            content.self_link = link.url
+    entries, counts, types = top.entry or (), [], set()
+    for entry in entries:
+        head, full_url = entry.resource, entry.fullUrl
+        found, count = _item(head, full_url)
+        content.entries.append(found)
+        counts.append(count)
+        types.add(head.resourceType)
+        if full_url and "Patient" in full_url:
+            envelope += _count(full_url)
+        if head.resourceType == "Patient" and full_url is not None and "Patient/" not in full_url:
+            return None  # other entries may refer to it by that URL
+    total = len(_WORD.findall(data))
+    has_binaries = not ATTACHING_TYPES.isdisjoint(types) and b"Binary" in data
+    if envelope + sum(counts) == total and not has_binaries:
+        return content
+
+    for position, raw_entry in enumerate(_decode_raw(data).entry):
+        raw, entry = bytes(raw_entry.resource), entries[position]
+        total -= len(_WORD.findall(raw))
+        if not _is_all(counts[position], entry.resource, raw):
+            content.entries[position] = item(_decode(raw), (), entry.fullUrl)
+    return content if total == envelope else None
+
+
+def _count(url: str | None) -> int:
+    return url.count("Patient/") + url.count("Patient?") if url else 0
+
+
+def _item(head: _Head, full_url: str | None) -> tuple[Item, int]:
+    """The item, and how often it accounts for the word."""
+    type_, meta = head.resourceType, head.meta
+    if meta is None:
+        resource = Resource(type_, head.id)
+    else:
+        resource = Resource(type_, head.id, meta.versionId, meta.security)
+    mentions: list[Mention] = []
+    count = _references(head, mentions)
+    found = Item(resource, mentions, full_url)
+    if type_ == "Patient":
+        count += 1
+        if head.identifier:
+            found.identifiers = identifiers(_decode(head.identifier))
+    elif type_ == "Task":
+        resource.status = head.status
+    return found, count
+
+
+def _references(head: _Head, mentions: list[Mention]) -> int:
+    count = 0
+    for element in (head.subject, head.patient, head.beneficiary, head.for_):
+        if element is not None and "Patient/" in (reference := element.reference):
+            count += _UNSURE if element.identifier else 1
+            if reference not in mentions:
+                mentions.append(reference)
+    for inner in head.contained:
+        count += _references(inner, mentions)
+    return count
