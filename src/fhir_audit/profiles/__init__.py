@@ -1,0 +1,56 @@
+"""Profiles: functions from a Record to AuditEvent dicts."""
+
+from collections.abc import Callable, Iterable
+from functools import cache
+from importlib import import_module
+from importlib.metadata import entry_points
+from typing import Any, cast
+
+from ..errors import SettingsError
+from ..record import Record
+
+Event = dict[str, Any]
+Profile = Callable[[Record], Iterable[Event]]
+
+# name: (module, function, FHIR version)
+_BUILT_IN = {
+    "balp": ("balp", "balp", "R4"),
+    "balp-r5": ("balp_r5", "balp_r5", "R5"),
+}
+_GROUP = "fhir_audit.profiles"
+
+
+def names() -> list[str]:
+    return [*_BUILT_IN, *sorted({p.name for p in entry_points(group=_GROUP)} - {*_BUILT_IN})]
+
+
+def _spelling(name: str) -> str:
+    return name.strip().lower().replace("_", "-")
+
+
+def canonical(name: str, setting: str = "FHIR_AUDIT_PROFILE") -> str:
+    """The profile's own spelling of its name. `setting` says where a wrong one came from."""
+    if name in _BUILT_IN:
+        return name
+    for known in names():
+        if _spelling(known) == _spelling(name):
+            return known
+    raise SettingsError(f"{setting} takes one of {', '.join(names())}, not {name!r}")
+
+
+@cache
+def get(name: str) -> Profile:
+    name = canonical(name)
+    if name in _BUILT_IN:
+        module, function, _ = _BUILT_IN[name]
+        return cast(Profile, getattr(import_module(f"{__name__}.{module}"), function))
+    try:
+        return cast(Profile, entry_points(group=_GROUP)[name].load())
+    except Exception as error:
+        raise SettingsError(f"the profile {name!r} cannot be loaded: {error!r}") from error
+
+
+def fhir_version(name: str) -> str:
+    """STU3, R4, R5 or 0.5.0. A third party's profile says so in an attribute `fhir_version`."""
+    name = canonical(name)
+    return _BUILT_IN[name][2] if name in _BUILT_IN else getattr(get(name), "fhir_version", "R4")

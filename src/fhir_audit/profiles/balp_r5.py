@@ -1,0 +1,78 @@
+"""IHE MHD 5 BasicAudit, FHIR R5."""
+
+from collections.abc import Iterator
+
+from .. import clock, limits
+from ..access import Access, accesses
+from ..record import Record
+from . import codes, elements, patterns, values
+from .agents import agents, purposes
+from .codes import Json, concept
+
+_GUIDE = "https://profiles.ihe.net/ITI/MHD/"
+_PROFILE = _GUIDE + "StructureDefinition/IHE.BasicAudit.MHD5."
+_REQUEST_ID = _GUIDE + "CodeSystem/BasicAuditEntityType"
+_DEFINED = ("Query", "Read", "Create")  # MHD has no pattern for updates and deletes
+
+
+def balp_r5(record: Record) -> Iterator[Json]:
+    for access in accesses(record):
+        interaction, pattern = access.interaction, patterns.pattern(access) or ""
+        claims = [_PROFILE + pattern] if pattern.endswith(_DEFINED) else []
+        event = elements.start(access, "balp-r5", claims)
+        event["category"] = [{"coding": [subtype]} for subtype in elements.subtypes(access)]
+        event["code"] = concept(elements.event_type(access))
+        event["action"] = interaction.action
+        event["recorded"] = clock.instant(record.time)
+        if interaction.outcome:
+            system = codes.TERMINOLOGY + "audit-event-outcome"
+            event["outcome"] = {"code": {"system": system, "code": interaction.outcome}}
+            if cause := elements.outcome_text(access):
+                event["outcome"]["detail"] = [{"text": cause}]
+        if record.identity.purposes:
+            event["authorization"] = purposes(record.identity)
+        if access.patient:
+            event["patient"] = elements.patient_reference(access.patient)
+        event["agent"] = agents(access, "R5")
+        event["source"] = {
+            "observer": {"display": values.text(record.source)},
+            "type": [concept(codes.APPLICATION_SERVER)],
+        }
+        if entities := list(_entities(access)):
+            event["entity"] = entities
+        if interaction.issues:
+            event["contained"] = [elements.operation_outcome(interaction, "R5")]
+        yield event
+
+
+def _entities(access: Access) -> Iterator[Json]:
+    record = access.record
+    if access.patient:
+        yield {"what": elements.patient_reference(access.patient), "role": concept(codes.PATIENT)}
+    target, query = patterns.system_object(access)
+    if target or query:
+        entity = {"role": concept(codes.DOMAIN_RESOURCE if target else codes.QUERY)}
+        if target:
+            entity["what"] = elements.resource_reference(target, "R5")
+        if query:  # R5 has no entity.description
+            cleaned = values.text(query.cleaned, limits.CLEANED_QUERY)
+            yield entity | {
+                "query": values.base64(query.raw),
+                "detail": [_detail("cleaned query", cleaned)],
+            }
+        else:
+            yield entity
+    if record.request_id:
+        transaction: Json = {
+            "what": {"identifier": {"value": values.text(record.request_id)}},
+            "role": {"coding": [{"system": _REQUEST_ID, "code": "XrequestId"}]},
+        }
+        if details := elements.trace_details(record):
+            transaction["detail"] = [_detail(name, value) for name, value in details]
+        yield transaction
+    if access.interaction.issues:
+        yield {"what": {"reference": f"#{elements.OUTCOME_ID}"}}
+
+
+def _detail(name: str, value: str) -> Json:
+    return {"type": {"text": name}, "valueString": value}
