@@ -1,0 +1,82 @@
+"""fhir-audit verify and status"""
+
+import json
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+from rich.filesize import decimal
+
+from ..journal import Journal, health
+from ..journal import verify as chain
+from ..profiles.values import text
+from ..sinks import destinations
+from .common import JournalOption, load_settings, progress
+
+
+def verify(
+    journal: JournalOption = None,
+    head: Annotated[
+        str | None, typer.Option(help="A head noted earlier from `status`: shows a cut-off end.")
+    ] = None,
+    keyed_from: Annotated[
+        int, typer.Option(help="If the key was set later: the first record that has it.")
+    ] = 0,
+) -> None:
+    """Check that no record was changed, removed, inserted or moved. Exits 1 if one was."""
+    noted = None if head is None else chain.parse_head(head)
+    opened = Journal.existing(load_settings(journal=journal))
+    first = opened.first_seq()
+    try:
+        with progress("Verifying", opened.head().seq - first + 1) as advance:
+            found = chain.verify(
+                opened, head=noted, keyed_from=keyed_from, progress=lambda seq: advance(seq - first)
+            )
+    except chain.BrokenChain as error:
+        typer.echo(f"FAILED: {error}")
+        raise typer.Exit(1) from None
+    finally:
+        opened.close()
+    how = "with the key" if opened.key else "without a key"
+    pruned = f"; retention has pruned {found.pruned} before them" if found.pruned else ""
+    typer.echo(f"OK: {found.records} records are intact, checked {how}{pruned}")
+    typer.echo(f"head {found.head}")
+
+
+def status(
+    journal: JournalOption = None,
+    as_json: Annotated[bool, typer.Option("--json", help="For programs.")] = False,
+) -> None:
+    """Show the journal and each sink. Exits 1 if something needs an operator."""
+    settings = load_settings(journal=journal)
+    configured = [d.name for d in destinations(settings, lambda body: {}, lambda: None)]
+    opened = Journal.existing(settings)
+    found = health.status(opened, configured)
+    opened.close()
+    typer.echo(json.dumps(asdict(found), indent=2) if as_json else "\n".join(_lines(found)))
+    if found.problems:
+        raise typer.Exit(1)
+
+
+def _lines(found: health.Status) -> list[str]:
+    rows = [
+        ("journal", found.journal),
+        (
+            "size",
+            f"{found.records} records, {decimal(found.bytes)}; {decimal(found.free_bytes)} free",
+        ),
+        ("head", found.head),
+        ("chain", "with a key" if found.keyed else "without a key"),
+    ]
+    if found.open_writes:
+        rows.append(("writes", f"{found.open_writes} begun and not yet finished"))
+    for sink in found.sinks:
+        waiting = f"{sink.backlog} records waiting since {sink.oldest_waiting}"
+        rows += [("sink", sink.name), ("", waiting if sink.backlog else "up to date")]
+        if sink.last_error:
+            rows.append(("", f"failing since {sink.failing_since}: {sink.last_error}"))
+        if sink.set_aside:
+            rows.append(("", f"{sink.set_aside} events set aside, such as"))
+            rows += [("", f"  {entry['event']}: {entry['reason']}") for entry in sink.reasons]
+    rows += [("PROBLEM", problem) for problem in found.problems] or [("state", "ok")]
+    return [f"{label:8} {text(value)}" for label, value in rows]

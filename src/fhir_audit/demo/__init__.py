@@ -1,0 +1,1 @@
+"""A small made-up clinic, for `fhir-audit demo`."""

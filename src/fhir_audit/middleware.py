@@ -1,0 +1,132 @@
+"""The ASGI middleware."""
+
+import asyncio
+import threading
+import weakref
+from collections.abc import Callable
+from typing import Unpack
+
+import anyio.to_thread
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from . import settings
+from .auditor import Auditor
+from .errors import AuditError
+from .log import log
+from .outcome import send_outcome
+from .responder import Responder
+
+_KEYS_WHEN_BUILT_SECONDS = 0.5
+_KEYS_AT_STARTUP_SECONDS = 3.0
+
+# While fhir_audit.testing watches, it supplies every middleware's auditor.
+stand_ins: list[Callable[[settings.Settings], Auditor]] = []
+
+
+class AuditMiddleware:
+    """Records every access to a patient's data. docs/settings.md describes the options.
+
+    Each option can also be set as a FHIR_AUDIT_* variable. The argument wins.
+    """
+
+    def __init__(self, app: ASGIApp, **options: Unpack[settings.Options]) -> None:
+        self.app = app
+        self._auditor: Auditor | None = None
+        self._problem = ""
+        try:
+            self._settings = settings.load(options)
+            if not stand_ins:
+                self._build()
+        except AuditError as error:
+            # Starlette builds its middleware within the lifespan call, where uvicorn would take
+            # an exception for "lifespan unsupported" and start without us.
+            if not _in_event_loop():
+                raise
+            self._problem = f"fhir-audit: {error}"
+
+    def _build(self) -> Auditor:
+        self._auditor = auditor = Auditor(self._settings)
+        auditor.announce()
+        if auditor.tokens:
+            auditor.tokens.wait_for_keys(_KEYS_WHEN_BUILT_SECONDS)
+        weakref.finalize(self, _stop, auditor)  # also at exit, for apps with no lifespan
+        return auditor
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if self._problem:
+            await self._refuse(scope, receive, send)
+            return
+        auditor = stand_ins[-1](self._settings) if stand_ins else self._auditor or self._build()
+        if scope["type"] == "http" and not auditor.rules.ignores(scope):
+            if not auditor.running:
+                auditor.start()
+            await Responder(auditor, scope, receive, send).run(self.app)
+        elif scope["type"] == "lifespan":
+            await self._lifespan(auditor, scope, receive, send)
+        else:
+            await self.app(scope, receive, send)
+
+    async def _refuse(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            await receive()
+            await send({"type": "lifespan.startup.failed", "message": self._problem})
+        elif scope["type"] == "http":  # with no lifespan, the server could not be stopped
+            log.error(self._problem)
+            await send_outcome(send, 503, "no-store", "The audit trail is not set up correctly.")
+        else:
+            await self.app(scope, receive, send)
+
+    async def _lifespan(self, auditor: Auditor, scope: Scope, receive: Receive, send: Send) -> None:
+        _warn_unless_outermost(scope.get("app"))
+        app_listens = False
+
+        async def received() -> Message:
+            nonlocal app_listens
+            app_listens = True
+            message = await receive()
+            if message["type"] == "lifespan.startup":
+                auditor.start()
+                if auditor.tokens:
+                    await anyio.to_thread.run_sync(
+                        auditor.tokens.wait_for_keys, _KEYS_AT_STARTUP_SECONDS
+                    )
+            elif message["type"] == "lifespan.shutdown":
+                # Before the app's own shutdown, which may close what a custom sink uses.
+                await anyio.to_thread.run_sync(auditor.stop)
+            return message
+
+        try:
+            await self.app(scope, received, send)
+        except Exception:
+            if app_listens:
+                raise
+        if not app_listens:  # the app has no lifespan, but we have
+            for _ in ("startup", "shutdown"):
+                await send({"type": f"{(await received())['type']}.complete"})
+
+
+def _in_event_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True
+
+
+def _stop(auditor: Auditor) -> None:
+    if threading.main_thread().is_alive():  # the garbage collector calls, from anywhere
+        threading.Thread(target=auditor.stop, name="fhir-audit stop").start()
+    else:
+        auditor.stop()
+
+
+def _warn_unless_outermost(app: object) -> None:
+    classes = [getattr(entry, "cls", None) for entry in getattr(app, "user_middleware", ())]
+    ours = [
+        n for n, c in enumerate(classes) if isinstance(c, type) and issubclass(c, AuditMiddleware)
+    ]
+    if ours and ours[0] > 0:
+        log.warning(
+            "AuditMiddleware is not outermost, so misses what these refuse; add it last",
+            outside=[getattr(c, "__name__", repr(c)) for c in classes[: ours[0]]],
+        )

@@ -1,0 +1,13 @@
+"""A structlog entry for each event."""
+
+from ..log import log
+from .base import Address, Batch, Sink
+
+
+class LogSink(Sink):
+    def __init__(self, address: Address) -> None:
+        address.allow_only()
+
+    def send(self, batch: Batch) -> None:
+        for event in batch.events:
+            log.info("AuditEvent", audit_event=event)

@@ -1,0 +1,101 @@
+"""Real processes on loopback."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+
+from .shared import ROOT
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def eventually(condition, seconds=60):
+    """The condition's first true value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still not so after {seconds} s"
+        time.sleep(0.05)
+    return value
+
+
+def listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def environment(**settings):
+    """Ours, with each keyword as a FHIR_AUDIT_* variable."""
+    variables = {f"FHIR_AUDIT_{name.upper()}": str(value) for name, value in settings.items()}
+    return os.environ | {"PYTHONPATH": str(ROOT), "PYTHONUNBUFFERED": "1"} | variables
+
+
+def cli(*arguments, **settings):
+    command = [sys.executable, "-m", "fhir_audit", *map(str, arguments)]
+    return subprocess.run(
+        command, env=environment(**settings), capture_output=True, text=True, timeout=300
+    )
+
+
+def export(*arguments, **settings):
+    done = cli("export", *arguments, **settings)
+    assert done.returncode == 0, done.stderr
+    return [json.loads(line) for line in done.stdout.split("\n") if line]
+
+
+class Server:
+    """A process group that listens on a port. It can be stopped and started again."""
+
+    def __init__(self, command, port, env=None, **popen):
+        self.command, self.port, self.url = (
+            list(map(str, command)),
+            port,
+            f"http://127.0.0.1:{port}",
+        )
+        self._popen = {"env": env or environment(), **popen}
+        self._log = tempfile.TemporaryFile()  # noqa: SIM115
+        self.process = None
+
+    def start(self):
+        self.process = subprocess.Popen(
+            self.command, stdout=self._log, stderr=self._log, start_new_session=True, **self._popen
+        )
+        eventually(lambda: self.process.poll() is not None or listens(self.port))
+        assert self.process.poll() is None, self.output
+        return self
+
+    def stop(self, how=signal.SIGTERM):
+        if self.process.poll() is None:
+            self.process.send_signal(how)
+            with suppress(subprocess.TimeoutExpired):
+                self.process.wait(30)
+        with suppress(ProcessLookupError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.wait()
+
+    @property
+    def output(self):
+        return os.pread(self._log.fileno(), 2**26, 0).decode(errors="replace")
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.stop()
+
+
+def uvicorn(target, *options, port=None, env=None, **settings):
+    """`target` is such as "tests.support.apps:sekmet". `env` holds further variables."""
+    port = port or free_port()
+    command = [sys.executable, "-m", "uvicorn", target, "--host", "127.0.0.1", "--port", port]
+    variables = environment(**settings) | {k: str(v) for k, v in (env or {}).items()}
+    return Server([*command, "--no-access-log", *options], port, variables)

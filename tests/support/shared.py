@@ -1,0 +1,58 @@
+"""Material and programs from outside the project: skipped where absent, required in CI."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+SHARED = ROOT.parent / "shared"
+
+
+def unavailable(what):
+    if os.environ.get("CI"):
+        pytest.fail(f"{what} is required in CI")
+    pytest.skip(f"{what} is not available")
+
+
+def shared(path):
+    if not (SHARED / path).exists():
+        unavailable(f"the conformance material {path}")
+    return SHARED / path
+
+
+def program(name, *folders):
+    path = os.pathsep.join([os.environ["PATH"], "/usr/sbin", *map(str, folders)])
+    return shutil.which(name, path=path) or unavailable(name)
+
+
+def module(name):
+    try:
+        return import_module(name)
+    except ImportError:
+        return unavailable(name)
+
+
+def synthea():
+    files = sorted(shared("data/synthea-r4").glob("*.ndjson"))
+    return [json.loads(line) for file in files for line in file.read_bytes().splitlines()]
+
+
+def hl7_errors(events, option):
+    """For each event, the errors that HL7's validator finds. A call takes about 15 s."""
+    program("java"), program("npm")
+    done = subprocess.run(
+        [sys.executable, shared("conformance/validate"), "--json", "-p", option, "-"],
+        input="".join(json.dumps(event) + "\n" for event in events),
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode in (0, 1), done.stderr
+    verdicts = [json.loads(line) for line in done.stdout.splitlines()]
+    assert len(verdicts) == len(events)
+    return [[i for i in v["issues"] if i[0] in ("error", "fatal")] for v in verdicts]
