@@ -92,6 +92,7 @@ class Interaction(_Data):
     tags: tuple[str, ...] = ()
     entry: int | None = None  # position in a batch or transaction
     unseen: bool = False  # the target's content was not seen
+    continued: bool = False  # further patients of an interaction that has an earlier record
     other_route: bool = False  # FHIR data on a path that is no FHIR interaction
 
     def tag(self, tag: str) -> None:

@@ -242,6 +242,7 @@ class Exchange:
         news = []
         for interaction in interactions:
             interaction.patients = [p for p in interaction.patients if hash(p.key) not in named]
+            interaction.continued = self.recorded
             incomplete = INCOMPLETE in interaction.tags and bool(self.lines)
             if interaction.patients or not self.recorded or incomplete > self._said_incomplete:
                 named.update(hash(patient.key) for patient in interaction.patients)

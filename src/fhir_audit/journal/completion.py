@@ -105,7 +105,7 @@ def needs_owner(interaction: Interaction) -> bool:
     target = interaction.target
     if not target or not target.id or target.type == "Patient" or interaction.action == "C":
         return False
-    return interaction.unseen or interaction.action in "UD"
+    return not interaction.continued and (interaction.unseen or interaction.action in "UD")
 
 
 def complete(facts: Facts, records: list[Record]) -> None:

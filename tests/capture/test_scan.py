@@ -1,0 +1,119 @@
+"""The fast path gives the answer of a full parse, and ordinary data stays on it."""
+
+import json
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fhir_audit.capture import scan as scan_module
+from fhir_audit.capture.content import summarize
+from fhir_audit.capture.scan import scan
+from fhir_audit.capture.tree import parse
+
+from ..support.fhir import observation, patient, searchset
+from ..support.shared import synthea
+
+WORDS = st.sampled_from(
+    ["Patient", "Patient/a", "Patient/b/_history/1", "http://x/Patient/c", "Patient?_id=d", "Binary/1",
+     "http://x/Patient", "urn:uuid:1", "#p", "a", "", 'Patient"', "Task", "Patient\\", "Patient/Patient/e"]
+)  # fmt: skip
+KEYS = st.sampled_from(
+    ["reference", "type", "identifier", "value", "subject", "patient", "for", "id", "url", "meta", "status",
+     "contained", "resourceType", "fullUrl", "resource", "security", "versionId", "code", "note", "Patient/k"]
+)  # fmt: skip
+VALUES = st.recursive(
+    WORDS | st.none() | st.integers(0, 2),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(KEYS, inner, max_size=3),
+    max_leaves=5,
+)
+REFERENCES = st.fixed_dictionaries(
+    {}, optional={"reference": WORDS, "display": WORDS}
+) | st.fixed_dictionaries(
+    {}, optional={"reference": WORDS, "type": WORDS, "identifier": st.just({"value": "1"})}
+)
+
+
+def resources(contained):
+    return st.fixed_dictionaries(
+        {"resourceType": st.sampled_from(["Observation", "Patient", "Task", "DocumentReference", "Bundle"])},
+        optional={
+            "id": WORDS, "status": WORDS, "subject": REFERENCES, "for": REFERENCES, "note": VALUES,
+            "identifier": st.just([{"system": "s", "value": "1"}]), "contained": contained,
+            "meta": st.fixed_dictionaries({"versionId": WORDS, "security": st.just([{"code": "R"}])}),
+        },
+    )  # fmt: skip
+
+
+RESOURCES = resources(st.lists(resources(st.just([])), max_size=1))
+ENTRIES = st.fixed_dictionaries(
+    {"resource": RESOURCES}, optional={"fullUrl": WORDS, "search": VALUES}
+)
+SEARCHSETS = st.fixed_dictionaries(
+    {
+        "resourceType": st.just("Bundle"),
+        "type": st.just("searchset"),
+        "entry": st.lists(ENTRIES, max_size=3),
+    },
+    optional={
+        "link": st.lists(
+            st.fixed_dictionaries({"relation": st.just("self"), "url": WORDS}), max_size=1
+        )
+    },
+)
+RESPELLINGS = st.sampled_from(
+    [
+        ("", ""),
+        ("/", "\\/"),
+        ("P", "\\u0050"),
+        ("/", "\\u002F"),
+        ('"note"', '"subject"'),
+        (":", " : "),
+    ]
+)
+
+
+def comparable(content):
+    items = [
+        (i.resource, set(i.mentions), i.full_url, i.identifiers)
+        for i in [content.root, *content.entries]
+    ]
+    return items, set(content.loose), content.bundle_type, content.self_link, content.issues
+
+
+def test_the_fast_path_never_changes_an_answer():
+    taken = []
+
+    @settings(max_examples=1200)
+    @given(RESOURCES | SEARCHSETS, RESPELLINGS)
+    def check(resource, respelling):
+        data = json.dumps(resource).replace(*respelling).encode()
+        if fast := scan(data):
+            taken.append(data)
+            assert comparable(fast) == comparable(summarize(parse(data)))
+
+    check()
+    assert len(taken) > 200
+
+
+def test_ordinary_data_needs_no_full_parse(monkeypatch):
+    extension = [{"url": "http://example.org/patient-mood", "valueString": "Patient is well"}]
+    meta = {
+        "tag": [{"code": "t"}],
+        "security": [{"code": "R"}],
+        "profile": ["http://x/nl-core-Patient"],
+    }
+    ordinary = [
+        observation("o", extension=extension, meta=meta),
+        patient("a", "1", meta=meta),
+        *synthea(),
+    ]
+    entries = [
+        {"fullUrl": f"http://x/{r['resourceType']}/{r['id']}", "resource": r} for r in ordinary
+    ]
+    bodies = [
+        json.dumps(r).encode()
+        for r in (*ordinary, searchset(*entries, self_link="http://x/Patient?x"))
+    ]
+    monkeypatch.setattr(scan_module, "item", None)
+    for data in bodies:
+        assert comparable(scan(data)) == comparable(summarize(parse(data)))
