@@ -1,8 +1,15 @@
 """Real servers, as factories for `uvicorn --factory`."""
 
+import asyncio
 import os
 
+from starlette.applications import Starlette
+from starlette.responses import JSONResponse, PlainTextResponse, StreamingResponse
+from starlette.routing import Route
+
 from fhir_audit import AuditMiddleware
+
+from .fhir import ndjson, patient
 
 
 def plain_sekmet():
@@ -27,3 +34,41 @@ def audited_sekmet():
     app = plain_sekmet()
     app.add_middleware(AuditMiddleware)
     return app
+
+
+def ledger():
+    """Every write that it carries out is first noted in the file that LEDGER names."""
+    notes = os.open(os.environ.get("LEDGER", "ledger"), os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+
+    async def one_patient(request):
+        id = request.path_params["id"]
+        if request.method == "PUT":
+            await request.body()
+            os.write(notes, f"{id}\n".encode())
+            await asyncio.sleep(float(request.query_params.get("seconds", 0.01)))
+        return JSONResponse(patient(id), media_type="application/fhir+json")
+
+    async def download(request):
+        async def lines():
+            for n in range(10):
+                yield ndjson(patient(f"{request.path_params['id']}-{n}"))
+                await asyncio.sleep(0.002)
+
+        return StreamingResponse(lines(), media_type="application/fhir+ndjson")
+
+    routes = [
+        Route("/fhir/Patient/{id}", one_patient, methods=["GET", "PUT"]),
+        Route("/downloads/{id}", download),
+        Route("/health", lambda request: PlainTextResponse(str(os.getpid()))),
+    ]
+    return Starlette(routes=routes)
+
+
+def audited_ledger():
+    app = ledger()
+    app.add_middleware(AuditMiddleware)
+    return app
+
+
+def wrapped_ledger():
+    return AuditMiddleware(ledger())

@@ -1,0 +1,140 @@
+"""CPU that each middleware adds to a request, side by side in interleaved rounds."""
+
+import asyncio
+import base64
+import gc
+import json
+import sys
+import tempfile
+import time
+from contextvars import ContextVar
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+from bh_fastapi_audit import AuditConfig, JsonlFileSink
+from bh_fastapi_audit import AuditMiddleware as PeerMiddleware
+from opentelemetry.instrumentation.asgi import OpenTelemetryMiddleware
+from opentelemetry.sdk.trace import TracerProvider
+from opentelemetry.sdk.trace.export import BatchSpanProcessor, SpanExporter, SpanExportResult
+
+from fhir_audit import AuditMiddleware
+
+from . import workload
+
+ROUNDS = 7
+serving = ContextVar("serving")
+APP = workload.create_app(serving.get)
+
+
+class Discard(SpanExporter):
+    """Tracing at its cheapest: spans are made and queued, but never encoded or sent."""
+
+    def export(self, spans):
+        return SpanExportResult.SUCCESS
+
+
+# Each contender gives its app, and what finishes its background work within the timing.
+def bare(folder):
+    return APP, lambda: None
+
+
+def tracing(folder):
+    provider = TracerProvider()
+    provider.add_span_processor(BatchSpanProcessor(Discard(), max_queue_size=2**17))
+    return OpenTelemetryMiddleware(APP, tracer_provider=provider), provider.force_flush
+
+
+def peer(folder):
+    config = AuditConfig(service_name="benchmark", emit_mode="sync", telemetry_enabled=False)
+    return PeerMiddleware(APP, JsonlFileSink(folder / "peer.jsonl"), config), lambda: None
+
+
+def auditing(folder, file_sink=False, indexed=False, **options):
+    sinks = [str(folder / "events.ndjson")] if file_sink else []
+    app = AuditMiddleware(APP, journal=folder / "journal.db", sinks=sinks, **options)
+
+    def finish():
+        if indexed:
+            app._auditor.index.catch_up()
+        app._auditor.stop()  # drains the sinks and checkpoints
+
+    return app, finish
+
+
+CONTENDERS = {
+    "bare": bare,
+    "OpenTelemetry": tracing,
+    "fhir-audit": auditing,
+    "… with a file sink": partial(auditing, file_sink=True),
+    "… with the search index": partial(auditing, indexed=True),
+    "… with SYNC=full": partial(auditing, sync="full"),
+    "bh-fastapi-audit": peer,
+}
+FEW = ("bare", "OpenTelemetry", "fhir-audit")
+
+
+async def compare(title, make_requests, count, at_once=16, names=CONTENDERS, headers=()):
+    added = {name: [] for name in names}
+    parsing = []
+    with tempfile.TemporaryDirectory() as scratch:
+        folders = [Path(tempfile.mkdtemp(dir=scratch)) for _ in names]
+        apps = [(name, *CONTENDERS[name](f)) for name, f in zip(names, folders, strict=True)]
+        for round_ in range(ROUNDS + 1):
+            requests, took = make_requests(count, round_ * count), {}
+            for name, app, finish in apps[round_ % len(apps) :] + apps[: round_ % len(apps)]:
+                gc.collect()
+                start = time.process_time()
+                await workload.drive(app, requests, at_once, serving, headers)
+                finish()
+                took[name] = (time.process_time() - start) / count * 1e6
+            start = time.process_time()
+            for *_, body in requests:
+                json.loads(body)
+            if round_:  # the first warms up
+                parsing.append((time.process_time() - start) / count * 1e6)
+                for name in names:
+                    added[name].append(took[name] - took["bare"])
+    size = sum(len(body) for *_, body in requests) / count / 1000
+    print(f"\n{title}; {size:.1f} kB a body, json.loads {median(parsing):.0f} µs")
+    print(f"  {'':26}{'adds µs':>9}{'x OTel':>8}{'x loads':>9}")
+    for name in list(names)[1:]:
+        ratios = [
+            median(ours / theirs for ours, theirs in zip(added[name], other, strict=True))
+            for other in (added["OpenTelemetry"], parsing)
+        ]
+        print(f"  {name:26}{median(added[name]):9.0f}{ratios[0]:8.2f}{ratios[1]:9.2f}", flush=True)
+
+
+def bearer():
+    claims = {"iss": "https://login.example.org", "sub": "u1", "jti": "1", "client_id": "app"}
+    payload = base64.urlsafe_b64encode(json.dumps(claims).encode()).rstrip(b"=")
+    return [(b"authorization", b"Bearer e30." + payload + b"." + b"x" * 342)]
+
+
+CASES = {
+    "read": partial(compare, "Read, 16 at a time", workload.reads, 3711),
+    "search": partial(compare, "Search with 20 entries, 16 at a time", workload.searches, 1220),
+    "include": partial(
+        compare,
+        "The same with an included Patient",
+        partial(workload.searches, include=1),
+        1220,
+        names=FEW,
+    ),
+    "token": partial(
+        compare, "Read with a bearer JWT", workload.reads, 3711, names=FEW, headers=bearer()
+    ),
+    "large": partial(
+        compare,
+        "Search with 1,000 entries",
+        partial(workload.searches, entries=1000),
+        48,
+        names=FEW,
+    ),
+    "single": partial(compare, "Read, one at a time", workload.reads, 1237, at_once=1),
+}
+
+if __name__ == "__main__":
+    for case in sys.argv[1:] or CASES:
+        asyncio.run(CASES[case]())

@@ -1,0 +1,130 @@
+"""A FastAPI app that serves the Synthea resources, and a driver that calls it in process."""
+
+import asyncio
+import json
+import os
+import random
+import re
+from functools import cache
+from itertools import cycle, islice
+from pathlib import Path
+
+import structlog
+from fastapi import FastAPI, Response
+
+DATA = Path(os.environ.get("SYNTHEA") or Path(__file__).parents[2] / "shared/data/synthea-r4")
+BASE = "http://fhir.example.org/fhir"
+_UUID_START = re.compile(rb'(?<=["/])[0-9a-f]{8}(?=-[0-9a-f]{4}-)')
+_HEADERS = [
+    (b"host", b"fhir.example.org"),
+    (b"accept", b"application/fhir+json"),
+    (b"accept-encoding", b"gzip, deflate"),
+    (b"user-agent", b"benchmark/1.0"),
+]
+structlog.configure(wrapper_class=structlog.make_filtering_bound_logger("warning"))
+
+
+@cache
+def resources():
+    lines = [line for f in sorted(DATA.glob("*.ndjson")) for line in f.read_bytes().splitlines()]
+    if not lines:
+        raise SystemExit(f"no NDJSON files in {DATA}; set SYNTHEA to a folder of Synthea R4 data")
+    return lines
+
+
+def with_other_ids(data, n):
+    return _UUID_START.sub(b"%08x" % (n * 2654435761 % 2**32), data)
+
+
+def searchset(lines):
+    found = [json.loads(line) for line in lines]
+    entries = [
+        {
+            "fullUrl": f"{BASE}/{r['resourceType']}/{r['id']}",
+            "resource": r,
+            "search": {"mode": "match"},
+        }
+        for r in found
+    ]
+    link = [{"relation": "self", "url": f"{BASE}/{found[0]['resourceType']}?_count={len(found)}"}]
+    bundle = {"resourceType": "Bundle", "type": "searchset", "link": link, "entry": entries}
+    return json.dumps(bundle, separators=(",", ":")).encode()
+
+
+def reads(count, first=0):
+    """(path, query, body) of each request. Every pass over the data has other ids."""
+    requests = []
+    for n in range(first, first + count):
+        body = with_other_ids(resources()[n % len(resources())], n // len(resources()))
+        type_, id_ = re.match(rb'{"resourceType":"(\w+)","id":"([^"]+)"', body).groups()
+        requests.append((f"/fhir/{type_.decode()}/{id_.decode()}", b"", body))
+    random.Random(first).shuffle(requests)
+    return requests
+
+
+@cache
+def _pages(entries, include):
+    lines = resources()
+    patients = [line for line in lines if line.startswith(b'{"resourceType":"Patient"')]
+    pages = []
+    for start in range(0, len(lines) - entries + 1, min(entries, 50)):
+        page = lines[start : start + entries]
+        included = [p for p in patients if json.loads(p)["id"].encode() in page[0]][:include]
+        pages.append((json.loads(page[0])["resourceType"], searchset(page + included)))
+    return pages
+
+
+def searches(count, first=0, entries=20, include=0):
+    """Consecutive pages of the data, so every type has its share."""
+    pages = islice(cycle(_pages(entries, include)), count)
+    return [
+        (f"/fhir/{type_}", b"_count=%d&_sort=-_lastUpdated" % entries, with_other_ids(body, n))
+        for n, (type_, body) in enumerate(pages, first)
+    ]
+
+
+def create_app(body_of):
+    app = FastAPI()
+
+    @app.get("/fhir/{type}/{id}")
+    async def read(type: str, id: str):
+        return Response(body_of(), media_type="application/fhir+json")
+
+    @app.get("/fhir/{type}")
+    async def search(type: str):
+        return Response(body_of(), media_type="application/fhir+json")
+
+    return app
+
+
+async def drive(app, requests, at_once, serving, headers=()):
+    """`serving` is the context variable from which the app takes its answer."""
+    waiting = iter(requests)
+
+    async def receive():
+        return {"type": "http.request"}
+
+    async def send(message):
+        assert message.get("status", 200) == 200
+
+    async def client():
+        for path, query, body in waiting:
+            serving.set(body)
+            scope = {
+                "type": "http",
+                "asgi": {"version": "3.0", "spec_version": "2.4"},
+                "http_version": "1.1",
+                "method": "GET",
+                "scheme": "http",
+                "path": path,
+                "raw_path": path.encode(),
+                "root_path": "",
+                "query_string": query,
+                "headers": [*_HEADERS, *headers],
+                "client": ("198.51.100.20", 50000),
+                "server": ("192.0.2.10", 80),
+            }
+            await app(scope, receive, send)
+            await asyncio.sleep(0)  # as a server would, between requests
+
+    await asyncio.gather(*(client() for _ in range(at_once)))

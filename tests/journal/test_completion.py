@@ -1,0 +1,96 @@
+"""What earlier records add to a later one."""
+
+from datetime import timedelta
+
+import pytest
+
+from fhir_audit import clock
+from fhir_audit.journal import retention
+from fhir_audit.record import Identifier
+
+from ..support.fhir import BSN, observation, outcome, patient, searchset
+
+
+@pytest.mark.parametrize(
+    ("line", "status"),
+    [
+        ("DELETE /fhir/Observation/o", 204),
+        ("HEAD /fhir/Observation/o", 200),
+        ("GET /fhir/Observation/o", 304),
+        ("PATCH /fhir/Observation/o", 204),
+        ("GET /fhir/Observation/o", 403),
+    ],
+)
+def test_an_unseen_resource_has_the_patient_it_was_last_seen_with(audited, line, status):
+    audited(
+        "GET /fhir/Observation?code=x", searchset(observation("o"), observation("p", "Patient/b"))
+    )
+    played = audited(line, None, status)
+    assert (played.patients, played.tags) == (["Patient/a"], set())
+
+
+def test_an_unseen_resource_that_nothing_has_shown_is_tagged(audited):
+    played = audited("DELETE /fhir/Observation/o", None, 204)
+    assert (played.patients, played.tags) == (["-"], {"incomplete"})
+
+
+def test_an_update_that_moves_a_resource_names_both_and_then_the_new_one(audited):
+    audited("GET /fhir/Observation/o", observation("o"))
+    moved = observation("o", "Patient/b")
+    assert audited("PUT /fhir/Observation/o", moved, body=moved).patients == [
+        "Patient/a",
+        "Patient/b",
+    ]
+    audited("GET /fhir/Observation/o/_history/1", observation("o"))  # the past changes nothing
+    assert audited("DELETE /fhir/Observation/o", None, 204).patients == ["Patient/b"]
+
+
+def test_nothing_is_learned_from_a_failure_or_from_another_tenant(audited):
+    audited("GET /t/1/Observation/o", observation("o"))
+    audited("PUT /t/1/Observation/o", outcome("forbidden"), 403, body=observation("o", "Patient/x"))
+    audited("GET /t/2/Observation/o", observation("o", "Patient/y"))
+    assert audited("DELETE /t/1/Observation/o", None, 204).patients == ["Patient/a"]
+
+
+def test_a_binary_belongs_to_the_patient_of_the_document_that_pointed_to_it(audited):
+    document = {
+        "resourceType": "DocumentReference",
+        "id": "d",
+        "subject": {"reference": "Patient/a"},
+        "content": [{"attachment": {"url": "https://fhir.example.org/fhir/Binary/b"}}],
+    }
+    audited("GET /fhir/DocumentReference/d", document)
+    pdf = {"answer": b"%PDF", "answer_headers": {"content-type": "application/pdf"}}
+    known, unknown = audited("GET /fhir/Binary/b", **pdf), audited("GET /fhir/Binary/c", **pdf)
+    assert (known.patients, known.tags) == (["Patient/a"], set())
+    assert (unknown.patients, unknown.tags) == (["-"], {"incomplete"})
+
+
+def test_identifiers_are_those_known_at_the_time_in_any_process(make_audited):
+    first, second = make_audited(), make_audited()
+    first("GET /fhir/Observation/o", observation("o"))
+    first("GET /fhir/Patient/a", patient("a", "111"))
+    second("GET /fhir/Observation/o", observation("o"))
+    second("PUT /fhir/Patient/a", patient("a", "222"), body=patient("a", "222"))
+    first("GET /fhir/Observation/o", observation("o"))
+    known = [r.interactions[0].patients[0].identifiers for r in make_audited().records()[::2]]
+    assert known == [(), (Identifier("111", BSN),), (Identifier("222", BSN),)]
+
+
+def test_a_record_completes_the_same_way_after_pruning_and_with_a_new_index(
+    make_audited, monkeypatch
+):
+    audited = make_audited()
+    audited("GET /fhir/Patient/a", patient("a", "111"))
+    audited("GET /fhir/Observation/o", observation("o"))
+    [before] = audited("DELETE /fhir/Observation/o", None, 204).records
+    assert before.interactions[0].patients[0].identifiers == (Identifier("111", BSN),)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(clock, "now", lambda: before.time)
+        assert retention.prune_page(audited.auditor.journal, timedelta(0), "test") == 2
+    audited.close()
+    for file in audited.path.parent.glob("journal.db-index*"):
+        file.unlink()
+    [record, note] = make_audited().records()
+    assert (record, note.pruned.seq) == (before, 2)

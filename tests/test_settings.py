@@ -1,0 +1,112 @@
+import re
+from datetime import timedelta
+from ipaddress import ip_network
+
+import pytest
+from structlog.testing import capture_logs
+
+from fhir_audit import SettingsError, settings
+
+
+@pytest.mark.parametrize(
+    ("name", "typed", "expected"),
+    [
+        ("ON_ERROR", " Allow ", "allow"),
+        ("ON_ERROR", '"ALLOW"', "allow"),
+        ("ON_ERROR", "allow\r", "allow"),
+        ("ON_ERROR", "", "deny"),
+        ("ON_ERROR", "''", "deny"),
+        ("SYNC", "FULL", "full"),
+        ("PROFILE", "BALP-R5", "balp-r5"),
+        ("MAX_BODY", "64MB", 64 * 2**20),
+        ("MAX_BODY", "1.5 GiB", 3 * 2**29),
+        ("MAX_BODY", "512k", 2**19),
+        ("MAX_BODY", "1000", 1000),
+        ("RETAIN", "90d", timedelta(days=90)),
+        ("RETAIN", "12 Hours", timedelta(hours=12)),
+        ("RETAIN", "for ever", None),
+        ("VALIDATE", "Yes", True),
+        ("VALIDATE", "0", False),
+        ("EXCLUDE", "/ui/*, docs,", ("/ui/*", "/docs")),
+        ("EXCLUDE", '"/a", "/b"', ("/a", "/b")),
+        ("EXCLUDE", '["/a", "/b"]', ("/a", "/b")),
+        ("BASE_URL", "fhir/, HTTPS://Host.example/R4/", ("/fhir", "https://host.example/R4")),
+        ("TRUSTED_PROXIES", "10.0.0.7/8, ::1", (ip_network("10.0.0.0/8"), ip_network("::1"))),
+        (
+            "SINKS",
+            "log:, kafka://a:1,b:2/t,out.ndjson",
+            ("log:", "kafka://a:1,b:2/t", "out.ndjson"),
+        ),
+        ("SINKS", "postgresql://u:p,w@db/x", ("postgresql://u:p,w@db/x",)),
+    ],
+)
+def test_values_as_people_type_them(monkeypatch, name, typed, expected):
+    monkeypatch.setenv(f"FHIR_AUDIT_{name}", typed)
+    field = "validate_events" if name == "VALIDATE" else name.lower()
+    assert getattr(settings.load(), field) == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "typed", "accepts"),
+    [
+        ("ON_ERROR", "ignore", "deny or allow"),
+        ("SYNC", "off", "normal or full"),
+        ("MAX_BODY", "lots", "a size"),
+        ("MAX_BODY", "0", "a size"),
+        ("RETAIN", "90", "an age"),
+        ("RETAIN", "0d", "an age"),
+        ("RETAIN", "9" * 30 + "y", "an age"),
+        ("VALIDATE", "maybe", "true or false"),
+        ("TRUSTED_PROXIES", "*", "addresses or CIDR ranges"),
+        ("BASE_URL", "fhir.example.org/r4", "paths or URLs"),
+        ("BASE_URL", "https://host:port/", "paths or URLs"),
+        ("JOURNAL", ":memory:", "the path of a file"),
+        ("PROFILE", "balb", "balp"),
+        ("SINKS", "ftp://host/x", "paths and URLs"),
+    ],
+)
+def test_a_wrong_value_gets_one_line(monkeypatch, make_audited, name, typed, accepts):
+    monkeypatch.setenv(f"FHIR_AUDIT_{name}", typed)
+    with pytest.raises(SettingsError, match=rf"\AFHIR_AUDIT_{name} takes .*{accepts}.*\Z"):
+        make_audited(journal=None)
+
+
+def test_the_argument_wins_and_a_wrong_variable_beneath_it_is_not_read(monkeypatch):
+    monkeypatch.setenv("FHIR_AUDIT_SOURCE", "variable")
+    monkeypatch.setenv("FHIR_AUDIT_KEY_FILE", "missing")
+    monkeypatch.setenv("FHIR_AUDIT_SINKS", "log:")
+    loaded = settings.load({"source": "argument", "key": "k", "sinks": []})
+    assert (loaded.source, loaded.sinks) == ("argument", ())
+    assert settings.load({"source": None, "key": "k"}).source == "variable"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_secret_comes_from_a_file_as_editors_save_it(monkeypatch, tmp_path, encoding):
+    (tmp_path / "key").write_bytes("s3crét\r\n".encode(encoding))
+    monkeypatch.setenv("FHIR_AUDIT_KEY_FILE", str(tmp_path / "key"))
+    loaded = settings.load()
+    assert loaded.key.get_secret_value() == "s3crét"
+    assert "s3cr" not in repr(loaded)
+
+
+@pytest.mark.parametrize(
+    ("content", "problem"), [(None, "cannot read"), (b"", "empty"), (b"\n", "empty")]
+)
+def test_a_secrets_file_that_is_of_no_use_is_an_error(monkeypatch, tmp_path, content, problem):
+    if content is not None:
+        (tmp_path / "key").write_bytes(content)
+    monkeypatch.setenv("FHIR_AUDIT_KEY_FILE", str(tmp_path / "key"))
+    with pytest.raises(SettingsError, match=f"FHIR_AUDIT_KEY_FILE: .*{problem}"):
+        settings.load()
+
+
+def test_unknown_names_are_met_with_the_nearest(monkeypatch, make_audited):
+    with pytest.raises(SettingsError, match=re.escape("'sink'; the nearest is sinks")):
+        make_audited(sink="log:")
+    monkeypatch.setenv("FHIR_AUDIT_PROFIEL", "balp")
+    with capture_logs() as logs:
+        audited = make_audited(sinks="log:")
+    warning, start = logs
+    assert warning["event"].endswith("PROFIEL is not a setting; the nearest is FHIR_AUDIT_PROFILE")
+    assert (start["journal"], start["profile"]) == (str(audited.path), "balp")
+    assert start["sinks"] == ["log:"]
