@@ -47,8 +47,8 @@ class Auditor(ForkAware):
         self._changing = threading.RLock()
         self.running: tuple[Upkeep, Delivery] | None = None
 
-    def _proof(self, body: bytes) -> dict[str, str]:
-        return self.echo.proof(body)
+    def _proof(self, *parts: bytes) -> dict[str, str]:
+        return self.echo.proof(*parts)
 
     def couriers(self) -> list[Courier]:
         return [Courier(self.index, d, self.settings.validate_events) for d in self.destinations]

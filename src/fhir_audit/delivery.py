@@ -108,9 +108,9 @@ class Courier:
             rendered = list(self._events(record, refusals))
             ids = {event_id for event_id, seq in wanted.items() if seq == record.seq}
             # If the ids differ, the profile was changed or had failed: all of the record goes.
-            known = ids <= {_id(event, record) for event in rendered} | refusals.keys()
-            events += [(e, record) for e in rendered if not known or _id(e, record) in ids]
-        seqs = {_id(event, record): record.seq for event, record in events}
+            known = ids <= {event["id"] for event in rendered} | refusals.keys()
+            events += [(e, record) for e in rendered if not known or e["id"] in ids]
+        seqs = {event["id"]: record.seq for event, record in events}
         self._send(Batch([event for event, _ in events], records), seqs, refusals)
         self.outbox.settle(wanted, refusals)
         return True
@@ -128,20 +128,22 @@ class Courier:
                     yield batch, seqs, finished
                     batch, seqs, finished = Batch([], [record]), {}, None
                 batch.events.append(event)
-                seqs[_id(event, record)] = record.seq
+                seqs[event["id"]] = record.seq
             finished = record
         if page:
             yield batch, seqs, finished
 
     def _events(self, record: Record, refusals: _Refusals) -> Iterator[Event]:
         try:
-            for event in self._render(record):
+            for position, event in enumerate(self._render(record)):
+                if "id" not in event:  # a third party's profile; sinks need one
+                    event["id"] = f"{record.id}-{position}"
                 if self._model and (reason := self._invalid(event)):
-                    refusals[_id(event, record)] = record.seq, reason
+                    refusals[event["id"]] = record.seq, reason
                 else:
                     yield event
         except Exception as error:
-            refusals[_id({}, record)] = record.seq, f"the profile failed: {error!r}"
+            refusals[f"record-{record.seq}"] = record.seq, f"the profile failed: {error!r}"
 
     def _invalid(self, event: Event) -> str | None:
         assert self._model
@@ -180,10 +182,6 @@ class Courier:
             self.outbox.note_error(None)
             log.info("delivery works again", sink=self.name)
             self._failures = 0
-
-
-def _id(event: Event, record: Record) -> str:
-    return str(event.get("id") or f"record-{record.seq}")
 
 
 class Delivery:

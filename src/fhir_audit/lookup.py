@@ -7,8 +7,9 @@ from typing import NamedTuple, Protocol
 
 from .access import Access
 from .errors import AuditError
-from .record import Identifier, Patient, Record
+from .record import Identifier, Identity, Patient, Record
 
+GAP_TERM = "gap"
 _Reference = tuple[str | None, str]  # (base, reference); None is any base
 
 
@@ -64,7 +65,9 @@ def resource_term(resource_type: str, resource_id: str) -> str:
 
 def terms(record: Record) -> set[str]:
     """What a completed record is found by. Of a search's results only the Tasks are among it."""
-    found = {user_term(u.id) for u in (record.identity.user, *record.identity.others) if u and u.id}
+    found = set(map(user_term, _agent_ids(record.identity)))
+    if record.gap:
+        found.add(GAP_TERM)
     for interaction in record.interactions:
         if (target := interaction.target) and target.id:
             found.add(resource_term(target.type, target.id))
@@ -81,8 +84,20 @@ def terms(record: Record) -> set[str]:
     return found
 
 
+def _agent_ids(identity: Identity) -> Iterator[str]:
+    for user in filter(None, (identity.user, *identity.others)):
+        if user.id:
+            yield user.id
+        if user.organization:
+            yield from (identifier.value for identifier in user.organization.identifiers)
+    if identity.application:
+        yield identity.application.id
+
+
 def aliases(record: Record) -> Iterator[Alias]:
     """The names that a completed record's patients are known to have."""
+    if record.log_access:  # a look for a mistyped id must not make that id known
+        return
     for interaction in record.interactions:
         if interaction.outcome != "0":  # anyone can make up a base in a request that fails
             continue

@@ -197,7 +197,7 @@ class _Environment(EnvSettingsSource):
             raise SettingsError(f"{variable} and {variable}_FILE are both set; set one")
         try:
             data = Path(file).expanduser().read_bytes()
-            value = data.decode("utf-16" if data[:1] in b"\xff\xfe" else "utf-8-sig")
+            value = data.decode("utf-16" if data[:1] in (b"\xff", b"\xfe") else "utf-8-sig")
         except (OSError, UnicodeError) as error:
             cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
             raise SettingsError(f"{variable}_FILE: cannot read {file!r}: {cause}") from None

@@ -115,6 +115,8 @@ class Exchange:
         """The record that is to stand if this process dies before the exchange ends."""
         try:
             flows = self.lines and (self.lines.is_fhir or self._expects_fhir())
+            if self.notes.audits_itself:
+                return None
             if not (self.is_surely_a_write or flows or self._sent_fhir()):
                 return None
             answer = Answer(content=Content(whole=False) if self.lines else None)
@@ -127,6 +129,8 @@ class Exchange:
 
         Called again, it gives only what is new: further lines, or what the app has noted since.
         """
+        if self.notes.audits_itself:
+            return None
         outcome: Outcome | None = "8" if ending == "failed" else None
         if ending == "answered" or (ending == "unknown" and self.status):
             outcome = outcome_of(self.status)

@@ -16,6 +16,7 @@ class Notes(Struct):
     patients: list[Mention] = field(default_factory=list)
     said: claims.Claims | None = None
     purposes: tuple[Coding, ...] = ()
+    audits_itself: bool = False  # our viewer, mounted within an audited app
 
 
 # The object is shared, not the variable, so notes also come back from the app's threads.

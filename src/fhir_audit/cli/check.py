@@ -49,7 +49,7 @@ def status(
 ) -> None:
     """Show the journal and each sink. Exits 1 if something needs an operator."""
     settings = load_settings(journal=journal)
-    configured = [d.name for d in destinations(settings, lambda body: {}, lambda: None)]
+    configured = [d.name for d in destinations(settings, lambda *parts: {}, lambda: None)]
     opened = Journal.existing(settings)
     found = health.status(opened, configured)
     opened.close()
