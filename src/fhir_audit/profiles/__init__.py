@@ -16,6 +16,12 @@ Profile = Callable[[Record], Iterable[Event]]
 _BUILT_IN = {
     "balp": ("balp", "balp", "R4"),
     "balp-r5": ("balp_r5", "balp_r5", "R5"),
+    "zorgviewer": ("nen7513", "zorgviewer", "STU3"),
+    "nen7513": ("nen7513", "nen7513", "STU3"),
+    "cl-core": ("cl_core", "cl_core", "R4"),
+    "nhs-genomics": ("nhs_genomics", "nhs_genomics", "R4"),
+    "ehrs-rle": ("ehrs_rle", "ehrs_rle", "R4"),
+    "ehrs-rle-dstu2": ("ehrs_rle_dstu2", "ehrs_rle_dstu2", "0.5.0"),
 }
 _GROUP = "fhir_audit.profiles"
 

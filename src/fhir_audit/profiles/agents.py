@@ -1,8 +1,9 @@
 """The agents of an R4 or R5 event, as BALP arranges them."""
 
 from ..access import Access
-from ..record import Identity, User
+from ..record import User
 from . import codes, elements, values
+from .activity import is_own_note
 from .codes import Code, Json, concept
 from .values import text
 
@@ -21,31 +22,38 @@ _TYPES = {
 }
 
 
-def agents(access: Access, version: str = "R4", user_type: Code | None = None) -> list[Json]:
+def agents(access: Access, version: str = "R4", requestor_type: Code | None = None) -> list[Json]:
     """Client, server, user, application, organisation and other claims. One is the requestor."""
     record, identity = access.record, access.record.identity
-    client_type, server_type, usual_user_type = _TYPES[access.interaction.action]
+    if is_own_note(record):
+        who = {"display": text(record.source)}
+        type_ = requestor_type or codes.APPLICATION
+        return [{"type": concept(type_), "who": who, "requestor": True}]
+    client_type, server_type, user_type = _TYPES[access.interaction.action]
+    if requestor_type and identity.user:
+        user_type = requestor_type
+    elif requestor_type:
+        client_type = requestor_type
     client_who = {"display": text(record.client)}
     client = _machine(client_type, client_who, record.client, version, identity.user is None)
     server_who = {"identifier": {"value": text(record.base)}, "display": text(record.source)}
     found = [client, _machine(server_type, server_who, record.server, version, False)]
     if identity.user:
-        found.append(_user(identity.user, identity, user_type or usual_user_type, version))
+        found.append(_user(access, identity.user, user_type, version))
     if application := identity.application:
-        who = {
+        named = {
             "identifier": {"value": text(application.id)},
             "display": elements.claim_text(text(application.id), application.verified),
         }
-        if client_type is codes.APPLICATION:  # BALP allows one agent of this type
-            client["who"] = who
+        if client_type in (codes.APPLICATION, requestor_type):  # one agent of a type at most
+            client["who"] = named
         else:
-            found.append({"type": concept(codes.APPLICATION), "who": who, "requestor": False})
+            found.append({"type": concept(codes.APPLICATION), "who": named, "requestor": False})
     if identity.user and identity.user.organization:
-        who = elements.organization_reference(identity.user.organization)
-        found.append({"type": concept(codes.PROVIDER), "who": who, "requestor": False})
+        named = elements.organization_reference(identity.user.organization)
+        found.append({"type": concept(codes.PROVIDER), "who": named, "requestor": False})
     for other in identity.others:
-        name = elements.claim_text(elements.user_text(other), other.verified)
-        found.append(_person(other, name, version) | {"requestor": False})
+        found.append(_person(other, elements.other_text(other), version) | {"requestor": False})
     return found
 
 
@@ -68,22 +76,17 @@ def _person(user: User, name: str | None, version: str) -> Json:
         shown = agent["who"].get("display", name)
         agent["who"]["display"] = name if shown in name else f"{name} ({shown})"
     if user.roles:
-        agent["role"] = [values.codeable(role) for role in user.roles]
+        agent["role"] = [values.role(role, version) for role in user.roles]
     return agent
 
 
-def _user(user: User, identity: Identity, type_: Code, version: str) -> Json:
+def _user(access: Access, user: User, type_: Code, version: str) -> Json:
     name = text(user.name) if user.name else None
     agent = {"type": concept(type_), **_person(user, name, version), "requestor": True}
     if policy := elements.user_policy(user):
         agent["policy"] = policy
         if version == "R4":
             agent["type"]["coding"].append(codes.coding(_OAUTH_USER))
-    if identity.purposes:
-        element = "purposeOfUse" if version == "R4" else "authorization"
-        agent[element] = purposes(identity)
+    if purposes := elements.purposes(access, version):
+        agent["purposeOfUse" if version == "R4" else "authorization"] = purposes
     return agent
-
-
-def purposes(identity: Identity) -> list[Json]:
-    return [values.purpose(purpose) for purpose in identity.purposes]

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from .. import clock, limits
-from ..access import Access, accesses
+from .. import clock
+from ..access import Access
 from ..record import Record
-from . import codes, elements, patterns, values
-from .agents import agents, purposes
+from . import activity, codes, elements, patterns, values
+from .agents import agents
 from .codes import Json, concept
 
 _GUIDE = "https://profiles.ihe.net/ITI/MHD/"
@@ -16,11 +16,12 @@ _DEFINED = ("Query", "Read", "Create")  # MHD has no pattern for updates and del
 
 
 def balp_r5(record: Record) -> Iterator[Json]:
-    for access in accesses(record):
+    for access in activity.occasions(record):
         interaction, pattern = access.interaction, patterns.pattern(access) or ""
         claims = [_PROFILE + pattern] if pattern.endswith(_DEFINED) else []
         event = elements.start(access, "balp-r5", claims)
-        event["category"] = [{"coding": [subtype]} for subtype in elements.subtypes(access)]
+        if subtypes := elements.subtypes(access):
+            event["category"] = [{"coding": [subtype]} for subtype in subtypes]
         event["code"] = concept(elements.event_type(access))
         event["action"] = interaction.action
         event["recorded"] = clock.instant(record.time)
@@ -29,8 +30,8 @@ def balp_r5(record: Record) -> Iterator[Json]:
             event["outcome"] = {"code": {"system": system, "code": interaction.outcome}}
             if cause := elements.outcome_text(access):
                 event["outcome"]["detail"] = [{"text": cause}]
-        if record.identity.purposes:
-            event["authorization"] = purposes(record.identity)
+        if purposes := elements.purposes(access, "R5"):
+            event["authorization"] = purposes
         if access.patient:
             event["patient"] = elements.patient_reference(access.patient)
         event["agent"] = agents(access, "R5")
@@ -49,19 +50,18 @@ def _entities(access: Access) -> Iterator[Json]:
     record = access.record
     if access.patient:
         yield {"what": elements.patient_reference(access.patient), "role": concept(codes.PATIENT)}
-    target, query = patterns.system_object(access)
+    target, query = activity.target(access), activity.query(access)
     if target or query:
-        entity = {"role": concept(codes.DOMAIN_RESOURCE if target else codes.QUERY)}
+        entity: Json = {"role": concept(codes.DOMAIN_RESOURCE if target else codes.QUERY)}
         if target:
             entity["what"] = elements.resource_reference(target, "R5")
-        if query:  # R5 has no entity.description
-            cleaned = values.text(query.cleaned, limits.CLEANED_QUERY)
-            yield entity | {
-                "query": values.base64(query.raw),
-                "detail": [_detail("cleaned query", cleaned)],
-            }
-        else:
-            yield entity
+            if labels := values.labels(target, "R5"):
+                entity["securityLabel"] = [{"coding": [label]} for label in labels]
+        if query:
+            entity["query"] = values.base64(query.raw)
+            # R5 has no entity.description.
+            entity["detail"] = [_detail("cleaned query", elements.cleaned(query))]
+        yield entity
     if record.request_id:
         transaction: Json = {
             "what": {"identifier": {"value": values.text(record.request_id)}},

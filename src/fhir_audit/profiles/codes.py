@@ -1,5 +1,6 @@
 """Code systems, and the codes that several profiles use. Displays are the definitions' own."""
 
+from functools import cache
 from typing import Any
 
 Json = dict[str, Any]
@@ -9,9 +10,9 @@ TERMINOLOGY = "http://terminology.hl7.org/CodeSystem/"
 INTERACTION = "http://hl7.org/fhir/restful-interaction"
 RESOURCE_TYPE = "http://hl7.org/fhir/resource-types"
 PARTICIPATION = TERMINOLOGY + "v3-ParticipationType"
-ACT_REASON = TERMINOLOGY + "v3-ActReason"
 ENTITY_TYPE = TERMINOLOGY + "audit-entity-type"
 OBJECT_ROLE = TERMINOLOGY + "object-role"
+LIFECYCLE = TERMINOLOGY + "dicom-audit-lifecycle"
 TAG = "urn:fhir-audit:tag"
 OPERATION = "urn:fhir-audit:operation"
 
@@ -20,6 +21,7 @@ Code = tuple[str, str, str]
 
 REST = (TERMINOLOGY + "audit-event-type", "rest", "RESTful Operation")
 AUDIT_LOG_USED = (DCM, "110101", "Audit Log Used")
+PATIENT_RECORD = (DCM, "110110", "Patient Record")
 SECURITY_ALERT = (DCM, "110113", "Security Alert")
 RECORDING_STOPPED = (DCM, "110133", "Audit Recording Stopped")
 
@@ -34,25 +36,33 @@ APPLICATION_SERVER = (TERMINOLOGY + "security-source-type", "4", "Application Se
 
 PERSON = (ENTITY_TYPE, "1", "Person")
 SYSTEM_OBJECT = (ENTITY_TYPE, "2", "System Object")
+OTHER = (ENTITY_TYPE, "4", "Other")
 OPERATION_OUTCOME = (RESOURCE_TYPE, "OperationOutcome", "OperationOutcome")
 PATIENT = (OBJECT_ROLE, "1", "Patient")
 DOMAIN_RESOURCE = (OBJECT_ROLE, "4", "Domain Resource")
+SECURITY_RESOURCE = (OBJECT_ROLE, "13", "Security Resource")
 JOB = (OBJECT_ROLE, "20", "Job")
 QUERY = (OBJECT_ROLE, "24", "Query")
 
-# The PurposeOfUse codes of v3-ActReason: those that STU3 has, and those that R4 added.
-_STU3_PURPOSES = (
-    "CAREMGT CLINTRCH CLINTRL CLMATTCH COVAUTH COVERAGE DISASTER DONAT ELIGDTRM ELIGVER ENROLLM"
-    " ETREAT FAMRQT FRAUD GOV HACCRED HCOMPL HDECD HDIRECT HLEGAL HMARKT HOPERAT HOUTCOMS HPAYMT"
-    " HPRGRP HQUALIMP HRESCH HSYSADMIN MEMADMIN PATADMIN PATRQT PATSFTY PERFMSR POPHLTH PUBHLTH"
-    " PWATRNY RECORDMGT REMITADV SUPNWK THREAT TRAIN TREAT"
-)
-_R4_PURPOSES = (
-    "BIORCH BTG CLINTRCHNPC CLINTRCHPC COC DSRCH ERTREAT HDM HTEST LABELING METAMGT MILCDM"
-    " MILDCRG POARCH PRECLINTRCH SYSDEV TRANSRCH"
-)
-STU3_PURPOSES = frozenset(_STU3_PURPOSES.split())
-PURPOSES = STU3_PURPOSES | frozenset(_R4_PURPOSES.split())
+ORIGINATION = (LIFECYCLE, "1", "Origination / Creation")
+AMENDMENT = (LIFECYCLE, "3", "Amendment")
+ACCESS = (LIFECYCLE, "6", "Access / Use")
+EXPORT = (LIFECYCLE, "10", "Export")
+LOGICAL_DELETION = (LIFECYCLE, "14", "Logical deletion")
+
+
+def system_in(version: str, system: str) -> str:
+    """The URL that a code system of R4 has in this FHIR version."""
+    if version == "0.5.0" and system == DCM:
+        return "http://nema.org/dicom/dicm"
+    if version in ("STU3", "0.5.0") and system.startswith(TERMINOLOGY):
+        return "http://hl7.org/fhir/" + system.removeprefix(TERMINOLOGY).replace("v3-", "v3/")
+    return system
+
+
+@cache
+def code_in(version: str, code: Code) -> Code:
+    return system_in(version, code[0]), code[1], code[2]
 
 
 def coding(code: Code) -> Json:

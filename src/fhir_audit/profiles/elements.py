@@ -1,29 +1,46 @@
 """Parts of an AuditEvent that the profiles have in common."""
 
+from collections.abc import Iterable
 from functools import lru_cache
 from ipaddress import ip_address
+from urllib.parse import quote
 
-from .. import clock
+from .. import clock, limits
 from ..access import Access
-from ..definitions import ISSUE_CODES_BY_VERSION, TYPES_BY_VERSION
-from ..record import Gap, Identifier, Interaction, Organization, Patient, Record, Resource, User
+from ..definitions import ISSUE_CODES_BY_VERSION, RESOURCE_TYPES, TYPES_BY_VERSION
+from ..record import (
+    INCOMPLETE,
+    Gap,
+    Identifier,
+    Interaction,
+    Organization,
+    Patient,
+    Query,
+    Record,
+    Resource,
+    User,
+)
 from . import codes, values
 from .codes import Code, Json
 from .values import text
 
-SEARCHES = ("search-type", "search-system")
 OUTCOME_ID = "outcome"
 _SEVERITIES = ("fatal", "error", "warning", "information")
-_AGENT_TYPES = frozenset(
-    ("Practitioner", "PractitionerRole", "Organization", "Device", "Patient", "RelatedPerson")
-)
+_OLDER_AGENT_TYPES = ("Practitioner", "Organization", "Device", "Patient", "RelatedPerson")
+_AGENT_TYPES = (*_OLDER_AGENT_TYPES, "PractitionerRole")
 
 
-def start(access: Access, profile: str, claims: list[str] | None = None) -> Json:
-    """An AuditEvent with its id, the profiles that it claims, and its tags."""
+def start(access: Access, profile: str, claims: Iterable[str] = (), whole: bool = True) -> Json:
+    """An AuditEvent with its id, the profiles that it claims, and its tags.
+
+    `whole` is False where the event lacks something that this profile asks for.
+    """
     event: Json = {"resourceType": "AuditEvent", "id": access.event_id(profile)}
-    meta: Json = {"profile": claims} if claims else {}
-    if tags := access.tags:
+    meta: Json = {"profile": list(claims)} if claims else {}
+    tags = access.tags
+    if not whole and INCOMPLETE not in tags:
+        tags = (*tags, INCOMPLETE)
+    if tags:
         meta["tag"] = [{"system": codes.TAG, "code": tag} for tag in tags]
     if meta:
         event["meta"] = meta
@@ -31,28 +48,43 @@ def start(access: Access, profile: str, claims: list[str] | None = None) -> Json
 
 
 def event_type(access: Access, usual: Code = codes.REST) -> Code:
-    if access.record.gap:
+    record = access.record
+    if record.gap:
         return codes.SECURITY_ALERT
-    return codes.AUDIT_LOG_USED if access.record.log_access else usual
+    return codes.AUDIT_LOG_USED if record.log_access or record.pruned else usual
 
 
 def subtypes(access: Access) -> list[Json]:
-    """Codings of the interaction, and of an operation's name."""
+    """Codings of the interaction, and of an operation's name. Pruning is no interaction."""
     if access.record.gap:
         return [codes.coding(codes.RECORDING_STOPPED)]
+    if access.record.pruned:
+        return []
     kind, operation = access.interaction.kind, access.interaction.operation
     found = [{"system": codes.INTERACTION, "code": kind, "display": kind}]
-    if operation:
-        element = "code" if values.is_code(operation) else "display"
-        found.append({"system": codes.OPERATION, element: text(operation)})
+    if operation and values.is_code(operation):
+        found.append({"system": codes.OPERATION, "code": operation})
+    elif operation:
+        code = quote(operation[: limits.TEXT], safe="$")
+        found.append({"system": codes.OPERATION, "code": code, "display": text(operation)})
+    return found
+
+
+def outcome(access: Access) -> Json:
+    """`outcome` and `outcomeDesc`, as far as they are known."""
+    found: Json = {"outcome": access.interaction.outcome} if access.interaction.outcome else {}
+    if cause := outcome_text(access):
+        found["outcomeDesc"] = cause
     return found
 
 
 def outcome_text(access: Access) -> str | None:
-    """Why an interaction failed, or what a gap in the trail holds."""
-    if access.record.gap:
-        return _gap_text(access.record.gap)
-    interaction = access.interaction
+    """Why an interaction failed, or what is missing from the trail."""
+    record, interaction = access.record, access.interaction
+    if record.gap:
+        return _gap_text(record.gap)
+    if record.pruned:
+        return f"retention removed the journal's records up to {record.pruned}"
     if not interaction.issues:
         return None
     cause = ", ".join(dict.fromkeys(issue.code for issue in interaction.issues))
@@ -61,7 +93,21 @@ def outcome_text(access: Access) -> str | None:
 
 def _gap_text(gap: Gap) -> str:
     period = f"from {clock.instant(gap.since)} to {clock.instant(gap.until)}"
-    return f"{gap.requests} requests were served but not recorded, {period}"
+    requests = "1 request was" if gap.requests == 1 else f"{gap.requests} requests were"
+    return f"{requests} served but not recorded, {period}"
+
+
+def purposes(access: Access, version: str) -> list[Json]:
+    return [values.purpose(purpose, version) for purpose in access.record.identity.purposes]
+
+
+def cleaned(query: Query) -> str:
+    return text(query.cleaned, limits.CLEANED_QUERY)
+
+
+def queries(query: Query) -> Json:
+    """An entity's cleaned and raw query."""
+    return {"description": cleaned(query), "query": values.base64(query.raw)}
 
 
 def operation_outcome(interaction: Interaction, version: str) -> Json:
@@ -99,18 +145,21 @@ def network(address: str) -> Json:
     return {"address": text(address), "type": network_type(address)}
 
 
-def patient_reference(patient: Patient) -> Json:
-    """A Reference: literal where the id is known, else logical."""
-    if not patient.reference:
-        return {"type": "Patient", "identifier": values.identifier(patient.identifiers[0])}
-    if values.reference_type(patient.reference):
+def patient_reference(patient: Patient, version: str = "R4") -> Json:
+    """A Reference: literal where the id is known and fits, else logical."""
+    if patient.reference and values.reference_type(patient.reference):
         return {"reference": patient.reference}
-    return {"type": "Patient", "display": text(patient.reference)}
+    found: Json = {"type": "Patient"} if version in ("R4", "R5") else {}
+    if patient.identifiers:
+        found["identifier"] = values.identifier(patient.identifiers[0])
+    if patient.reference:
+        found["display"] = text(patient.reference)
+    return found
 
 
 def literal(resource: Resource, version: str) -> str | None:
     """Type/id, with the version where known. None if no valid reference can name it."""
-    known_type = resource.type in TYPES_BY_VERSION[version]
+    known_type = resource.type in TYPES_BY_VERSION.get(version, RESOURCE_TYPES)
     if not (known_type and resource.id and values.ID.fullmatch(resource.id)):
         return None
     if resource.version and values.ID.fullmatch(resource.version):
@@ -125,9 +174,12 @@ def resource_text(resource: Resource) -> str:
 def resource_reference(resource: Resource, version: str) -> Json:
     if reference := literal(resource, version):
         return {"reference": reference}
-    if resource.type in TYPES_BY_VERSION[version]:
-        return {"type": resource.type, "display": resource_text(resource)}
-    return {"display": resource_text(resource)}
+    display = resource_text(resource)
+    if resource.id and resource.version:
+        display = text(f"{display}/_history/{resource.version}")
+    if version in ("R4", "R5") and resource.type in TYPES_BY_VERSION[version]:
+        return {"type": resource.type, "display": display}
+    return {"display": display}
 
 
 def user_text(user: User) -> str:
@@ -142,10 +194,22 @@ def claim_text(name: str, verified: bool) -> str:
     return name if verified else f"{name} (claimed, not verified)"
 
 
+def other_text(user: User) -> str:
+    """The name of someone whom the request named besides its requestor."""
+    return claim_text(user_text(user), user.verified)
+
+
+def user_literal(user: User, version: str) -> str | None:
+    """The user's reference, if an agent may point to it."""
+    allowed = _AGENT_TYPES if version in ("R4", "R5") else _OLDER_AGENT_TYPES
+    fits = user.reference and values.reference_type(user.reference) in allowed
+    return user.reference if fits else None
+
+
 def user_reference(user: User) -> Json:
     who: Json = {}
-    if user.reference and values.reference_type(user.reference) in _AGENT_TYPES:
-        who["reference"] = user.reference
+    if reference := user_literal(user, "R4"):
+        who["reference"] = reference
     elif user.reference:
         who["display"] = text(user.reference)
     if user.id:
@@ -168,3 +232,8 @@ def organization_reference(organization: Organization) -> Json:
     if names := [*filter(None, [organization.name]), *map(str, organization.identifiers[1:])]:
         who["display"] = text(", ".join(names))
     return who
+
+
+def organization_text(organization: Organization) -> str:
+    known = [organization.name, *(str(i).removeprefix("|") for i in organization.identifiers)]
+    return text(", ".join(filter(None, known)))

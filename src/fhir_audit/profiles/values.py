@@ -6,8 +6,10 @@ from functools import lru_cache
 from urllib.parse import quote
 
 from .. import limits
-from ..record import Coding, Identifier
-from .codes import ACT_REASON, PURPOSES, Json
+from ..record import Coding, Identifier, Resource
+from . import vocabulary
+from .codes import Json, system_in
+from .vocabulary import Vocabulary
 
 _UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ufffe\uffff]")
 _URI = re.compile(r"https?://[A-Za-z0-9][\w.:-]*(/[\w.~:/%+=@-]*)?|urn:[\w.:/%+=@-]+", re.ASCII)
@@ -16,10 +18,8 @@ _UUID = re.compile(r"urn:uuid:[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _CODE = re.compile(r"[\w.:/$+-]{1,200}", re.ASCII)
 ID = re.compile(r"(?!\.+$)[A-Za-z0-9][\w.-]{0,199}", re.ASCII)
 _REFERENCE = re.compile(rf"(?:(https?://\S+)/)?([A-Z][A-Za-z]+)/{ID.pattern}", re.ASCII)
-# A validator knows the codes of these systems, and we cannot know them all.
-_CHECKED_SYSTEM = re.compile(
-    r"https?://([\w.-]+\.)?(hl7\.org|ihe\.net|nema\.org|unitsofmeasure\.org)|urn:(iso|ietf):"
-)
+_LABELS = 100
+_SNOMED = "http://snomed.info/sct"
 
 
 def text(value: str, limit: int = limits.TEXT) -> str:
@@ -70,18 +70,21 @@ def as_text(value: Coding) -> str:
     return text(f"{value.display} ({code})" if value.display and code else value.display or code)
 
 
-def fitting_coding(value: Coding) -> Json | None:
+def _fitting_coding(value: Coding, known: Vocabulary, version: str) -> Json | None:
     """The Coding, if no validator could find fault with it. A display may be wrong, so has none."""
-    if not value.code or not is_code(value.code) or not value.system:
+    if not value.code or not value.system or not is_code(value.code):
         return None
-    if not is_uri(value.system) or _CHECKED_SYSTEM.match(value.system):
+    system = vocabulary.usual_url(value.system)
+    if value.code in known.get(system, ()):
+        return {"system": system_in(version, system), "code": value.code}
+    if not is_uri(system) or vocabulary.is_closed(system):
         return None
-    return {"system": value.system, "code": value.code}
+    if system == _SNOMED and not value.code.isdigit():
+        return None
+    return {"system": system, "code": value.code}
 
 
-def codeable(value: Coding) -> Json:
-    """A CodeableConcept of a code that somebody else chose."""
-    fitting = fitting_coding(value)
+def _concept(value: Coding, fitting: Json | None) -> Json:
     if not fitting:
         return {"text": as_text(value)}
     if value.display:
@@ -89,12 +92,27 @@ def codeable(value: Coding) -> Json:
     return {"coding": [fitting]}
 
 
-def purpose(value: Coding, known: frozenset[str] = PURPOSES, system: str = ACT_REASON) -> Json:
-    """A CodeableConcept of a purpose of use. A bare code is HL7's if HL7 has such a code."""
-    ours = (None, ACT_REASON, "http://hl7.org/fhir/v3/ActReason", "urn:oid:2.16.840.1.113883.5.8")
-    if value.code in known and value.system in ours:
-        return {"coding": [{"system": system, "code": value.code}]}
-    return codeable(value)
+def role(value: Coding, version: str) -> Json:
+    """A CodeableConcept. Local role codes often come without a system."""
+    if value.code and not value.system and is_code(value.code):
+        return {"coding": [{"code": value.code}], "text": as_text(value)}
+    return _concept(value, _fitting_coding(value, vocabulary.ROLES, version))
+
+
+def purpose(value: Coding, version: str) -> Json:
+    """A CodeableConcept. A bare code is HL7's if HL7 has such a code."""
+    known = vocabulary.PURPOSES if version in ("R4", "R5") else vocabulary.STU3_PURPOSES
+    meant = value if value.system else Coding(value.code, vocabulary.ACT_REASON)
+    return _concept(value, _fitting_coding(meant, known, version))
+
+
+def labels(resource: Resource, version: str) -> list[Json]:
+    """A resource's security labels, as Codings."""
+    return [
+        _fitting_coding(label, vocabulary.LABELS, version) or {"display": as_text(label)}
+        for label in resource.labels[:_LABELS]
+        if label.code or label.display
+    ]
 
 
 def token_policy(jti: str) -> str:

@@ -1,0 +1,58 @@
+"""AuditEventCl of Chile's CL Core 1.8.1, FHIR R4."""
+
+from collections.abc import Iterator
+
+from ..access import Access
+from ..definitions import TYPES_BY_VERSION
+from ..record import Record
+from . import activity, codes, elements, r4
+from .agents import agents
+from .codes import Json, coding
+from .values import text
+
+_PROFILE = "https://hl7chile.cl/fhir/ig/clcore/StructureDefinition/AuditEventCl"
+
+
+def cl_core(record: Record) -> Iterator[Json]:
+    for access in activity.occasions(record):
+        event = r4.event(access, "cl-core", [_PROFILE])
+        if activity.is_about_the_trail(record):  # the type is fixed, so its own becomes a subtype
+            event["subtype"] = [event["type"], *event.get("subtype", ())]
+            event["type"] = coding(codes.REST)
+        event["agent"] = agents(access)
+        event["entity"] = [_entity(access)]
+        yield event
+
+
+def _entity(access: Access) -> Json:
+    """There is room for one. What other profiles give an entity of its own is a detail of it."""
+    record, target, query = access.record, activity.target(access), activity.query(access)
+    details = []
+    if access.patient:
+        entity = r4.patient_entity(access.patient)
+        if target:
+            what = elements.resource_reference(target, "R4")
+            details.append(("resource", what.get("reference") or what["display"]))
+    elif target:
+        entity = r4.resource_entity(target)
+    else:
+        entity = _whole_type(access)
+    if query:
+        entity |= elements.queries(query)
+    if record.request_id:
+        details.append(("X-Request-Id", text(record.request_id)))
+    if details := details + elements.trace_details(record):
+        entity["detail"] = r4.details(details)
+    return entity
+
+
+def _whole_type(access: Access) -> Json:
+    """What was searched or operated on, where that is no single resource."""
+    type_, role = access.interaction.type, codes.QUERY
+    if activity.is_own_note(access.record):
+        what, role = {"display": "the audit trail"}, codes.SECURITY_RESOURCE
+    elif type_ in TYPES_BY_VERSION["R4"]:
+        what = {"type": type_, "display": type_}
+    else:
+        what = {"display": text(type_ or access.record.base)}
+    return {"what": what, "type": coding(codes.SYSTEM_OBJECT), "role": coding(role)}
