@@ -1,0 +1,84 @@
+"""Refuses a request that the upstream could read as another than the one that is recorded."""
+
+import re
+from urllib.parse import unquote
+
+from starlette.types import Scope
+
+from ..capture.query import parse_parameters
+from ..capture.route import find_route, segments
+from ..definitions import RESOURCE_TYPES
+from .headers import Headers, items, plain_name
+
+SAFE_METHODS = ("GET", "HEAD", "OPTIONS")
+_METHOD_OVERRIDES = (b"x-http-method-override", b"x-http-method", b"x-method-override")
+# The audit reads the first of each, and some servers the last.
+_SINGLE = (b"authorization", b"content-type", b"if-none-exist")
+_SEPARATOR = re.compile(r"[/\\]")
+
+
+def objection(scope: Scope, has_prefix: bool) -> str | None:
+    """Why the request may not go on. `has_prefix`: the upstream URL has a path."""
+    return (
+        _to_path(scope, has_prefix)
+        or _to_headers(scope["method"], scope["headers"])
+        or _to_query(scope["method"], scope["query_string"])
+    )
+
+
+def _to_path(scope: Scope, has_prefix: bool) -> str | None:
+    path = scope["path"]
+    if not scope["raw_path"].startswith(b"/"):
+        return "The request target must be a path."
+    if ".." not in path and "%" not in path:
+        return None
+    raw = [_readings(segment) for segment in scope["raw_path"].decode().split("/")]
+    names = {name for segment in raw for name in segment}
+    if ".." not in names:
+        return None
+    if has_prefix and _climbs_out(raw):
+        return "The path leads out of this server's base."
+    # Servers differ on "..". A read is safe as long as it is audited, since its answer is.
+    hides_type = names & RESOURCE_TYPES and not find_route("GET", segments(path)).kind
+    if hides_type or scope["method"] not in SAFE_METHODS:
+        return 'The path must not have ".." segments.'
+    return None
+
+
+def _readings(segment: str) -> list[str]:
+    """The segments that the most forgiving server would find in this one."""
+    return [part.partition(";")[0] for part in _SEPARATOR.split(unquote(unquote(segment)))]
+
+
+def _climbs_out(raw: list[list[str]]) -> bool:
+    depth = 0
+    for names in raw:
+        if ".." in names:
+            depth -= names.count("..")
+        elif set(names) - {"", "."}:
+            depth += 1
+        if depth < 0:
+            return True
+    return False
+
+
+def _to_headers(method: str, headers: Headers) -> str | None:
+    seen: dict[bytes, bytes] = {}
+    for name, value in headers:
+        if name in _SINGLE:
+            if seen.setdefault(name, value) != value:
+                return f"The request has two different {name.decode().title()} headers."
+        elif name == b"transfer-encoding":
+            if [coding.lower() for coding in items(headers, name)] != [b"chunked"]:
+                return "The only transfer coding that is supported is chunked."
+        elif plain_name(name) in _METHOD_OVERRIDES and value.upper() not in (b"", method.encode()):
+            return "Method overrides are not supported: use the method itself."
+    return None
+
+
+def _to_query(method: str, query: bytes) -> str | None:
+    if method != "POST" or not query:
+        return None
+    if any(name == "_method" and v.upper() != method for name, v in parse_parameters(query)):
+        return "The _method parameter is not supported: use the method itself."
+    return None

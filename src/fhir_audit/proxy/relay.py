@@ -1,0 +1,134 @@
+"""The app within the middleware: passes a request to the upstream, and its answer back."""
+
+from contextlib import suppress
+
+import aiohttp
+from starlette.types import Receive, Scope, Send
+
+from .. import limits
+from ..capture import notes
+from ..capture.media import body_format
+from ..log import log
+from ..outcome import send_outcome
+from .connection import Client
+from .forwarding import Origin
+from .guard import SAFE_METHODS, objection
+from .headers import Headers, first, from_upstream, items, readable_encodings
+from .options import Options
+from .upstream import Call, ClientLeft, Failure, open_session
+
+SENDER = "fhir_audit.sender"  # in the scope: its Client and Origin
+_ISSUE_CODES = {408: "timeout", 502: "transient", 504: "timeout"}
+
+
+class Relay:
+    _session: aiohttp.ClientSession
+
+    def __init__(self, options: Options) -> None:
+        self._options = options
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            await self._lifespan(receive, send)
+        elif reason := objection(scope, has_prefix=bool(self._options.upstream.path)):
+            await send_outcome(send, 400, "invalid", reason)
+        else:
+            with suppress(ClientLeft):
+                await self._relay(scope, receive, send)
+
+    async def _lifespan(self, receive: Receive, send: Send) -> None:
+        await receive()
+        async with open_session(self._options) as self._session:
+            await send({"type": "lifespan.startup.complete"})
+            await receive()
+        await send({"type": "lifespan.shutdown.complete"})
+
+    async def _relay(self, scope: Scope, receive: Receive, send: Send) -> None:
+        client, origin = scope[SENDER]
+        method = scope["method"]
+        may_write = method not in SAFE_METHODS and not (
+            method == "POST" and scope["path"].endswith("/_search")
+        )
+        call = Call(self._session, self._options, receive)
+        headers = self._request_headers(scope["headers"], origin)
+        try:
+            response = await call.start(method, client.target, headers, once=may_write)
+        except Failure as failure:
+            await _fail(scope, send, failure, in_doubt=may_write and call.reached_upstream)
+            return
+        try:
+            await _pass_answer(scope, send, call, response, client, may_write)
+        finally:
+            response.close()  # a connection whose answer was read is back in the pool already
+
+    def _request_headers(self, headers: Headers, origin: Origin) -> Headers:
+        dropped: tuple[bytes, ...] = (b"accept-encoding",)
+        accepted = b",".join(items(headers, b"accept-encoding"))
+        if self._options.rewrite_urls:  # offsets in the upstream's bytes are not the client's
+            dropped, accepted = (*dropped, b"range", b"if-range"), b""
+        kept = origin.passed_on([header for header in headers if header[0] not in dropped])
+        return [*kept, (b"accept-encoding", readable_encodings(accepted))]
+
+
+async def _pass_answer(
+    scope: Scope,
+    send: Send,
+    call: Call,
+    response: aiohttp.ClientResponse,
+    client: Client,
+    may_write: bool,
+) -> None:
+    """Raises Failure where an answer to a read breaks off after it has begun to leave."""
+    headers = from_upstream(response.raw_headers, response.status)
+    is_document, ended = _is_document(headers), response.content.at_eof
+    # The middleware holds a document anyway. Held here, a broken one can still become a 502.
+    gathered, broken = bytearray(), None
+    try:
+        while is_document and not ended() and len(gathered) < limits.PROXY_GATHERED:
+            gathered += await call.read(response)
+    except Failure as failure:
+        if not may_write:
+            await _fail(scope, send, failure, in_doubt=False)
+            return
+        broken = failure  # a write's status says what became of it, so must be passed on
+
+    await send({"type": "http.response.start", "status": response.status, "headers": headers})
+    chunk = bytes(gathered)
+    del gathered
+    try:
+        while True:
+            more = bool(broken) or not ended()
+            if chunk or not more:
+                await send({"type": "http.response.body", "body": chunk, "more_body": more})
+            if broken:
+                raise broken
+            if not more or (client.is_gone and not (may_write and is_document)):
+                return
+            chunk = await call.read(response)
+    except Failure as failure:
+        _log(scope, failure)
+        if not may_write:
+            raise
+
+
+def _is_document(headers: Headers) -> bool:
+    content_type = first(headers, b"content-type")
+    return body_format(content_type) in ("json", "xml") and bool(
+        b"fhir" in content_type.lower() or first(headers, b"content-length")
+    )
+
+
+async def _fail(scope: Scope, send: Send, failure: Failure, in_doubt: bool) -> None:
+    _log(scope, failure)
+    text = str(failure)
+    if in_doubt:
+        text += " What the request asked to change may have been changed."
+        if noted := notes.current.get():
+            noted.in_doubt = True
+    closing = [(b"connection", b"close")] if failure.status == 408 else []
+    await send_outcome(send, failure.status, _ISSUE_CODES[failure.status], text, closing)
+
+
+def _log(scope: Scope, failure: Failure) -> None:
+    request_id = first(scope["headers"], b"x-request-id")[: limits.REQUEST_ID]
+    log.warning(str(failure), method=scope["method"], request_id=ascii(request_id)[2:-1])
