@@ -1,6 +1,5 @@
 """The ASGI middleware."""
 
-import asyncio
 import threading
 import weakref
 from collections.abc import Callable
@@ -107,7 +106,7 @@ class AuditMiddleware:
 
 def _in_event_loop() -> bool:
     try:
-        asyncio.get_running_loop()
+        anyio.current_time()
     except RuntimeError:
         return False
     return True

@@ -93,6 +93,7 @@ class Interaction(_Data):
     entry: int | None = None  # position in a batch or transaction
     unseen: bool = False  # the target's content was not seen
     continued: bool = False  # further patients of an interaction that has an earlier record
+    streamed: bool = False  # the answer was NDJSON, whose resources are not listed
     other_route: bool = False  # FHIR data on a path that is no FHIR interaction
 
     def tag(self, tag: str) -> None:

@@ -319,3 +319,9 @@ def test_a_batch_refused_unread_leaves_an_event(audited):
 
     played = audited("POST /fhir", body=bundle("batch"), app=refuse)
     assert (played.interaction.outcome, played.interaction.issues[0].code) == ("4", "login")
+
+
+def test_under_base_url_the_case_of_a_path_hides_no_delete(make_audited):
+    audited = make_audited(base_url="/fhir")
+    assert audited("DELETE /fhir/patient/a", None, 204).patients == ["Patient/a"]
+    assert audited("DELETE /admin/group/a", None, 204).patients == []

@@ -14,12 +14,14 @@ from ..support.fhir import observation, patient, searchset
 from ..support.shared import synthea
 
 WORDS = st.sampled_from(
-    ["Patient", "Patient/a", "Patient/b/_history/1", "http://x/Patient/c", "Patient?_id=d", "Binary/1",
-     "http://x/Patient", "urn:uuid:1", "#p", "a", "", 'Patient"', "Task", "Patient\\", "Patient/Patient/e"]
+    ["Patient", "Patient/a", "Patient/b/_history/1", "http://x/Patient/c", "Patient?_id=d",
+     "Binary/1", "http://x/Patient", "urn:uuid:1", "#p", "a", "", 'Patient"', "Task", "Patient\\",
+     "Patient/Patient/e"]
 )  # fmt: skip
 KEYS = st.sampled_from(
-    ["reference", "type", "identifier", "value", "subject", "patient", "for", "id", "url", "meta", "status",
-     "contained", "resourceType", "fullUrl", "resource", "security", "versionId", "code", "note", "Patient/k"]
+    ["reference", "type", "identifier", "value", "subject", "patient", "for", "id", "url", "meta",
+     "status", "contained", "resourceType", "fullUrl", "resource", "security", "versionId", "code",
+     "note", "Patient/k"]
 )  # fmt: skip
 VALUES = st.recursive(
     WORDS | st.none() | st.integers(0, 2),
@@ -34,12 +36,14 @@ REFERENCES = st.fixed_dictionaries(
 
 
 def resources(contained):
+    types = ["Observation", "Patient", "Task", "DocumentReference", "Bundle"]
+    meta = {"versionId": WORDS, "security": st.just([{"code": "R"}])}
     return st.fixed_dictionaries(
-        {"resourceType": st.sampled_from(["Observation", "Patient", "Task", "DocumentReference", "Bundle"])},
+        {"resourceType": st.sampled_from(types)},
         optional={
             "id": WORDS, "status": WORDS, "subject": REFERENCES, "for": REFERENCES, "note": VALUES,
             "identifier": st.just([{"system": "s", "value": "1"}]), "contained": contained,
-            "meta": st.fixed_dictionaries({"versionId": WORDS, "security": st.just([{"code": "R"}])}),
+            "meta": st.fixed_dictionaries(meta),
         },
     )  # fmt: skip
 

@@ -163,3 +163,9 @@ async def test_sync_full_never_commits_on_the_loop(make_audited, monkeypatch):
     monkeypatch.delattr(type(database), "write_now")
     assert (await audited.play(*READ)).patients == ["Patient/a"]
     assert database.query("PRAGMA synchronous") == [(2,)]
+
+
+def test_a_nul_in_an_identifier_does_not_make_it_another_patients(audited):
+    audited("GET /fhir/Patient/a", patient("a", "123\0x"))
+    assert audited.index.aliases(value="123") == []
+    assert [alias.reference for alias in audited.index.aliases(value="123\0x")] == ["Patient/a"]

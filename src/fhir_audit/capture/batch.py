@@ -67,7 +67,7 @@ def describe_batch(
         whole.tag(INCOMPLETE)
     if whole.patients or not interactions:
         interactions.append(whole)
-    if answer.outcome in ("4", "8"):
+    if answer.outcome in ("4", "8") and not answer.in_doubt:
         refused = answer.status in (401, 403)
         return _bounded(interactions, limits.REFUSED_EVENTS if refused else limits.FAILED_EVENTS)
     return interactions
@@ -114,7 +114,7 @@ def _shared_answer(kind: str, answer: Answer) -> Answer:
     if answer.outcome == "0":
         return Answer(outcome="0" if kind == "transaction" and answer.status == 200 else None)
     content = Content(issues=answer.content.issues) if answer.content else None
-    return Answer(answer.status, answer.outcome, content)
+    return Answer(answer.status, answer.outcome, content, in_doubt=answer.in_doubt)
 
 
 def _patient_aliases(requests: list[Node], answers: list[Answer]) -> Iterator[tuple[str, Mention]]:

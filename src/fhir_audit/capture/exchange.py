@@ -213,6 +213,7 @@ class Exchange:
 
     def _interactions(self, ask: Ask, answer: Answer) -> list[Interaction]:
         request = self.request
+        answer.in_doubt = self.notes.in_doubt and request.may_write
         if ask.route.kind is None:
             if kind := batch_kind(ask, answer):
                 ask.route.base_known = True
@@ -228,12 +229,13 @@ class Exchange:
         items = [*filter(None, [content.root]), *content.entries[:20]]
         urls = [item.full_url for item in items] + content.loose[:20]
         urls += [mention for item in items for mention in item.mentions[:20]]
-        here = place(f"http://{self.request.host}")
-        for base in filter(None, (base_of(url) for url in urls if isinstance(url, str))):
-            host, _, path = place(base).partition("/")
-            if host == here:
-                self.request.route.base, self.request.route.base_known = f"/{path}", True
-                return
+        route = self.request.route
+        roots = [place(root) for root in (*self.request.roots, f"http://{self.request.host}")]
+        for base in map(place, filter(None, (base_of(u) for u in urls if isinstance(u, str)))):
+            for root in roots:
+                if f"{base}/".startswith(f"{root}/"):
+                    route.base, route.base_known = base.removeprefix(root) or "/", True
+                    return
 
     def _only_new(
         self, interactions: list[Interaction], content: Content | None
@@ -257,6 +259,8 @@ class Exchange:
 
     def _record(self, interactions: list[Interaction]) -> Record:
         request = self.request
+        for interaction in interactions if self.lines else ():
+            interaction.streamed = True
         record = Record(
             clock.now(),
             self._rules.source,

@@ -77,6 +77,7 @@ class Answer(Struct, gc=False):
     content: Content | None = None
     location: str | None = None
     etag: str | None = None
+    in_doubt: bool = False  # the client was told of a failure, but the server may have acted
 
 
 def outcome_of(status: int | None) -> Outcome | None:
@@ -104,6 +105,8 @@ def describe(
         interaction.tag(OUTCOME_UNKNOWN)
     elif answer.outcome != "0":
         interaction.issues = failure_issues(answer)
+    if answer.in_doubt and interaction.action != "R" and kind not in _SEARCHES:
+        interaction.tag(OUTCOME_UNKNOWN)
 
     target = _target(kind, ask, answer) if kind in _ON_ONE_RESOURCE else None
     if target:
@@ -121,7 +124,8 @@ def describe(
     if len(interaction.patients) > 1:
         interaction.merge_patients()
         _join_searched_identifier(interaction, ask, answer)
-    if interaction.issues and len(interaction.patients) > limits.REFUSED_PATIENTS:
+    refused = interaction.issues and not answer.in_doubt
+    if refused and len(interaction.patients) > limits.REFUSED_PATIENTS:
         del interaction.patients[max(disclosed, limits.REFUSED_PATIENTS) :]
         interaction.tag(INCOMPLETE)
     if ask.raw is not None:

@@ -16,6 +16,7 @@ class Notes(Struct):
     patients: list[Mention] = field(default_factory=list)
     said: claims.Claims | None = None
     purposes: tuple[Coding, ...] = ()
+    in_doubt: bool = False  # our proxy passed the request on, and got no answer
     audits_itself: bool = False  # our viewer, mounted within an audited app
 
 

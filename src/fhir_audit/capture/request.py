@@ -16,7 +16,7 @@ from .interaction import Ask
 from .media import body_format
 from .network import TrustedProxies, server_address
 from .query import parse_parameters, raw_query
-from .route import Bases, Exclusions, join, segments
+from .route import Bases, Exclusions, find_route, join, segments
 
 _WITH_BODY = frozenset(("POST", "PUT", "PATCH"))
 _SAFE = frozenset(("GET", "HEAD"))
@@ -61,6 +61,8 @@ class Request:
         if parts[: len(root)] != root:  # older servers leave it out of the path
             self.parts = parts = root + parts
         self.host = self.headers.get(b"host", b"").decode("latin-1").lower()
+        # Set by our proxy: the other URLs and paths that stand for this server's "/".
+        self.roots: tuple[str, ...] = scope.get("fhir_audit.roots", ())
         self.route = rules.bases.route(self.method, parts, len(root), self.host)
         self.client = rules.proxies.client(scope.get("client"), header_list)
         if "://" in self.route.base:
@@ -115,7 +117,11 @@ class Request:
         """The ways in which a reference may spell this base."""
         base = self.route.base
         path = urlsplit(base).path if "://" in base else base
-        return [base, path or "/", f"http://{self.host}{path}"]
+        own = [base, path or "/", f"http://{self.host}{path}"]
+        if self.roots:
+            paths = {path, find_route(self.method, self.parts).base} if "://" in base else {path}
+            own += [root + below for root in self.roots for below in paths]
+        return own
 
     def content(self) -> Content | None:
         """The body, as far as the app has read it. None if there is none."""

@@ -12,6 +12,7 @@ from ..definitions import RESOURCE_TYPES
 _WRITES = {"PUT": "update", "PATCH": "patch", "DELETE": "delete"}
 _READS = ("GET", "HEAD")
 _SEARCHES = ("GET", "HEAD", "POST")
+_BY_LOWER_CASE = {type_.lower(): type_ for type_ in RESOURCE_TYPES}
 
 
 class Route(Struct, gc=False):
@@ -96,6 +97,12 @@ def _typed(method: str, base: str, type_: str, rest: list[str]) -> Route | None:
     return None
 
 
+def _in_proper_case(method: str, parts: list[str]) -> list[str]:
+    """Some servers ignore a path's case, and no body would show a delete or a Binary to be FHIR."""
+    type_ = _BY_LOWER_CASE.get(parts[0].lower()) if len(parts) > 1 else None
+    return [type_, *parts[1:]] if type_ and (method == "DELETE" or type_ == "Binary") else parts
+
+
 class Bases:
     """The bases in BASE_URL."""
 
@@ -114,8 +121,7 @@ class Bases:
         for name, _, path in by_host:
             for start in {0, root_length}:
                 if parts[start : start + len(path)] == path:
-                    rest = parts[start + len(path) :]
-                    route = find_route(method, rest)
+                    route = find_route(method, _in_proper_case(method, parts[start + len(path) :]))
                     if route.base == "/" or not route.base_known:
                         route.base, route.base_known = name, True
                     else:  # a tenant below it

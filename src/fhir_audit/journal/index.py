@@ -171,10 +171,12 @@ class Index:
                     by_term.setdefault(term, []).append(position)
                 aliases.update(lookup.aliases(record))
         rows = [(key(t), page[n].time, page[n].seq) for t in sorted(by_term) for n in by_term[t]]
+        with_nul = {alias for alias in aliases if "\0" in "".join(alias)}  # JSON would cut them
 
         def save(connection: Connection) -> None:
             _insert(connection, "terms", 3, rows)
-            _insert(connection, "aliases", 4, aliases)
+            connection.executemany("INSERT OR IGNORE INTO aliases VALUES (?, ?, ?, ?)", with_nul)
+            _insert(connection, "aliases", 4, aliases - with_nul)
 
         return save
 

@@ -5,7 +5,7 @@ from functools import partial
 from itertools import takewhile
 
 from .. import clock
-from ..record import Head, Record, encode
+from ..record import Head, Interaction, Record, encode
 from . import completion, outbox
 from .database import Connection
 from .facts import Facts
@@ -37,7 +37,9 @@ def _remove(
         return 0
     last = Head(seq, digest)
     # The note is in the chain, so only a holder of the key can cut off the journal's beginning.
-    journal.append_in(connection, [encode(Record(clock.now(), source, pruned=last))])
+    deletion = Interaction("delete", "D", "0")
+    note = Record(clock.now(), source, [deletion], base_guessed=True, pruned=last)
+    journal.append_in(connection, [encode(note)])
     connection.execute("REPLACE INTO meta VALUES ('pruned', ?)", [str(last)])
     facts.save(connection)
     connection.execute("DELETE FROM records WHERE seq <= ?", [last.seq])
