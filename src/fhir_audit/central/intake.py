@@ -8,7 +8,7 @@ import json
 import re
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 import psycopg
@@ -21,7 +21,7 @@ from .schema import digest
 
 _ADD_RECORDS = """
     INSERT INTO records (time, id, terms, body)
-    SELECT time, id, terms::uuid[], body
+    SELECT time, id, nullif(terms, '')::uuid[], body
     FROM unnest(%b::bigint[], %b::text[], %b::text[], %b::bytea[])
         WITH ORDINALITY AS given (time, id, terms, body, n)
     ORDER BY n ON CONFLICT DO NOTHING
@@ -45,13 +45,7 @@ _ESCAPED_NUL = re.compile(r"(\\\\)|\\u0000")  # an escaped backslash is passed o
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _REPLACEMENT = "\N{REPLACEMENT CHARACTER}"
 _encode = msgspec.json.Encoder().encode
-
-
-class _EventRow(NamedTuple):
-    id: str
-    profile: str
-    recorded: str
-    event: str
+_EventRow = tuple[str, str, str, str]
 
 
 def add(
@@ -66,9 +60,9 @@ def add(
     event_rows, unwritable = [], {}
     for event in events:
         try:
-            event_rows.append(_event_row(event, profile))
+            event_rows.append((event["id"], _event_row(event, profile)))
         except (TypeError, ValueError, RecursionError) as error:
-            unwritable[str(event.get("id"))] = f"it is not JSON: {error}"
+            unwritable[event["id"]] = f"it is not JSON: {error}"
 
     def work(connection: Connection) -> dict[str, str]:
         _insert(connection, _ADD_RECORDS, record_rows)
@@ -78,18 +72,18 @@ def add(
     return unwritable | database.run(work)
 
 
-def _add_events(connection: Connection, rows: Sequence[_EventRow]) -> dict[str, str]:
+def _add_events(connection: Connection, rows: Sequence[tuple[str, _EventRow]]) -> dict[str, str]:
     """If PostgreSQL rejects a value, halve the rows until it is known whose that is."""
     connection.execute("SAVEPOINT events")
     try:
-        _insert(connection, _ADD_EVENTS, rows)
+        _insert(connection, _ADD_EVENTS, [row for _, row in rows])
     except psycopg.Error as error:
         # A data exception, or a limit exceeded. Anything else is no fault of an event's.
         if not (error.sqlstate or "").startswith(("22", "54")):
             raise
         connection.execute("ROLLBACK TO events")
         if len(rows) == 1:
-            return {rows[0].id: f"PostgreSQL rejects it: {cause(error)}"}
+            return {rows[0][0]: f"PostgreSQL rejects it: {cause(error)}"}
         half = len(rows) // 2
         return _add_events(connection, rows[:half]) | _add_events(connection, rows[half:])
     return {}
@@ -101,8 +95,8 @@ def _insert(connection: Connection, statement: str, rows: Sequence[tuple[Any, ..
 
 
 def _record_row(record: Record) -> tuple[int, str, str, bytes]:
-    terms = ",".join(sorted(map(digest, lookup.terms(record))))
-    return record.time, record.id, f"{{{terms}}}", records.encode(record)
+    terms = "{" + ",".join(sorted(map(digest, lookup.terms(record)))) + "}"
+    return record.time, record.id, terms if record.interactions else "", records.encode(record)
 
 
 def _alias_row(alias: lookup.Alias) -> tuple[str, str, str, bytes]:
@@ -111,9 +105,9 @@ def _alias_row(alias: lookup.Alias) -> tuple[str, str, str, bytes]:
 
 
 def _event_row(event: dict[str, Any], profile: str) -> _EventRow:
-    text, event_id = _as_jsonb(event), str(event.get("id") or "")
+    text, event_id = _as_jsonb(event), str(event["id"] or "")
     key = event_id if _PLAIN_ID.fullmatch(event_id) else digest(text)
-    return _EventRow(key, profile, _recorded(event), text)
+    return key, profile, _recorded(event), text
 
 
 def _as_jsonb(event: dict[str, Any]) -> str:
@@ -131,6 +125,6 @@ def _recorded(event: dict[str, Any]) -> str:
     """Empty if the event does not say."""
     try:
         moment = datetime.fromisoformat(event.get("recorded") or event["event"]["dateTime"])
-    except (KeyError, TypeError, ValueError):
+        return moment.replace(tzinfo=moment.tzinfo or UTC).astimezone(UTC).isoformat()
+    except (KeyError, TypeError, ValueError, OverflowError):
         return ""
-    return moment.replace(tzinfo=moment.tzinfo or UTC).isoformat()

@@ -19,7 +19,7 @@ CREATE TABLE records (
     time bigint, -- microseconds since 1970
     arrival bigint GENERATED ALWAYS AS IDENTITY,
     id text COLLATE "C" NOT NULL UNIQUE,
-    terms uuid[] NOT NULL,
+    terms uuid[], -- NULL if it holds no interaction, so is never searched for
     body bytea NOT NULL,
     PRIMARY KEY (time, arrival)
 );

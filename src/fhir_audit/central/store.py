@@ -23,7 +23,7 @@ _WITHIN = """
     AND (time, arrival) < (%(high_time)s, %(high_order)s)
     ORDER BY {order} LIMIT %(limit)s
 """
-_BY_TIME = f"SELECT time, arrival FROM records WHERE {_WITHIN}"
+_BY_TIME = f"SELECT time, arrival FROM records WHERE terms IS NOT NULL AND {_WITHIN}"
 # A page from each term, so that the cost does not grow with the records that a term has.
 _BY_TERM = f"""
     SELECT DISTINCT time, arrival FROM unnest(%(terms)s::uuid[]) AS wanted,
@@ -87,11 +87,10 @@ class CentralStore:
             if after:
                 low, high = (low, min(high, after)) if newest_first else (max(low, after), high)
             rows = self._query(query, values | _bound("low", low) | _bound("high", high))
-            decoded = ((Position(*row[:2]), _decoded(*row)) for row in rows)
-            found = [(place, record) for place, record in decoded if record and record.interactions]
+            found = [(Position(*row[:2]), record) for row in rows if (record := _decoded(*row))]
             if found or not rows:
                 return found
-            after = Position(*rows[-1][:2])  # none of these can be shown, but more may follow
+            after = Position(*rows[-1][:2])  # all were removed or damaged, but more may follow
 
     def aliases(self, *, reference: str | None = None, value: str | None = None) -> list[Alias]:
         column, text = ("value", value or "") if reference is None else ("reference", reference)
