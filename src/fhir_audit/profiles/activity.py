@@ -1,14 +1,12 @@
 """What an access did, and to what, in no profile's terms."""
 
-from collections.abc import Iterator
-
 from msgspec import structs
 
-from ..access import Access, accesses
+from .. import limits
+from ..access import Access
 from ..definitions import PATIENT_TYPES
-from ..record import INCOMPLETE, Action, Interaction, Query, Record, Resource
+from ..record import INCOMPLETE, OUTCOME_UNKNOWN, Action, Interaction, Query, Record, Resource
 
-_SHARED_RESOURCES = 100
 SEARCHES = ("search-type", "search-system")
 _ON_ONE_RESOURCE = frozenset(("read", "vread", "create", "update", "patch", "delete"))
 # Operations that change no record, so a POST of one is still a read.
@@ -18,13 +16,6 @@ _READING = (
     " $evaluate-measure $member-match"
 )
 _READING_OPERATIONS = frozenset(_READING.split())
-
-
-def occasions(record: Record) -> Iterator[Access]:
-    """All that gets an event: each access, or the journal's note that it was pruned."""
-    if record.pruned and not record.interactions:
-        return iter([Access(record, Interaction("delete", "D", "0"), None)])
-    return accesses(record)
 
 
 def is_own_note(record: Record) -> bool:
@@ -56,9 +47,15 @@ def target(access: Access) -> Resource | None:
     wider = interaction.kind not in _ON_ONE_RESOURCE
     if wider and patient and found.type == "Patient" and patient.key != f"Patient/{found.id}":
         return None
-    if (found.labels or found.status) and interaction.outcome != "0":
-        return structs.replace(found, labels=(), status=None)  # these were sent, not stored
+    if (found.labels or found.status) and _may_not_be_stored(interaction):
+        return structs.replace(found, labels=(), status=None)
     return found
+
+
+def _may_not_be_stored(interaction: Interaction) -> bool:
+    """What a client sent is no fact about the resource until the server has taken it."""
+    in_doubt = interaction.unseen and OUTCOME_UNKNOWN in interaction.tags
+    return interaction.outcome != "0" or in_doubt
 
 
 def query(access: Access) -> Query | None:
@@ -79,7 +76,7 @@ def resources(access: Access) -> tuple[list[Resource], bool]:
     found, whole = access.resources, True
     if access.patient and interaction.resources:
         # Every patient's event repeats them, so without a bound a search would cost their product.
-        shared = interaction.resources[: _SHARED_RESOURCES + len(found)]
+        shared = interaction.resources[: limits.SHARED_RESOURCES + len(found)]
         whole = len(shared) == len(interaction.resources)
         if INCOMPLETE in interaction.tags:  # one that was thinned may be another patient's
             shared = [resource for resource in shared if resource.type not in PATIENT_TYPES]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..access import Access
+from ..access import Access, accesses
 from ..record import Identity, Record
 from . import activity, elements, patterns, r4
 from .agents import agents
@@ -12,7 +12,7 @@ _PROFILE = "https://profiles.ihe.net/ITI/BALP/StructureDefinition/IHE.BasicAudit
 
 
 def balp(record: Record) -> Iterator[Json]:
-    for access in activity.occasions(record):
+    for access in accesses(record):
         event = r4.event(access, "balp", _claims(access))
         event["agent"] = agents(access)
         yield r4.with_entities(event, access, list(_entities(access)))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from .. import clock
-from ..access import Access
+from ..access import Access, accesses
 from ..record import Record
 from . import activity, codes, elements, patterns, values
 from .agents import agents
@@ -16,7 +16,7 @@ _DEFINED = ("Query", "Read", "Create")  # MHD has no pattern for updates and del
 
 
 def balp_r5(record: Record) -> Iterator[Json]:
-    for access in activity.occasions(record):
+    for access in accesses(record):
         interaction, pattern = access.interaction, patterns.pattern(access) or ""
         claims = [_PROFILE + pattern] if pattern.endswith(_DEFINED) else []
         event = elements.start(access, "balp-r5", claims)

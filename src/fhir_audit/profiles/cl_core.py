@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..access import Access
+from ..access import Access, accesses
 from ..definitions import TYPES_BY_VERSION
 from ..record import Record
 from . import activity, codes, elements, r4
@@ -14,7 +14,7 @@ _PROFILE = "https://hl7chile.cl/fhir/ig/clcore/StructureDefinition/AuditEventCl"
 
 
 def cl_core(record: Record) -> Iterator[Json]:
-    for access in activity.occasions(record):
+    for access in accesses(record):
         event = r4.event(access, "cl-core", [_PROFILE])
         if activity.is_about_the_trail(record):  # the type is fixed, so its own becomes a subtype
             event["subtype"] = [event["type"], *event.get("subtype", ())]

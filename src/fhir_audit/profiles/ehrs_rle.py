@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from ..access import accesses
 from ..record import Record
 from . import activity, lifecycle, r4
 from .agents import agents
@@ -12,7 +13,7 @@ _PROFILE = "http://hl7.org/fhir/StructureDefinition/ehrsrle-auditevent"
 
 
 def ehrs_rle(record: Record) -> Iterator[Json]:
-    for access in activity.occasions(record):
+    for access in accesses(record):
         resources, whole = activity.resources(access)
         event = r4.event(access, "ehrs-rle", [_PROFILE], whole)
         event["agent"] = agents(access)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from .. import clock
-from ..access import Access
+from ..access import Access, accesses
 from ..record import Identifier, Patient, Record, Resource, User
 from . import activity, codes, elements, lifecycle, values
 from .codes import Code, Json, code_in, coding
@@ -17,7 +17,7 @@ _LATER_KINDS = ("operation", "batch")
 
 
 def ehrs_rle_dstu2(record: Record) -> Iterator[Json]:
-    for access in activity.occasions(record):
+    for access in accesses(record):
         resources, whole = activity.resources(access)
         event = elements.start(access, "ehrs-rle-dstu2", [_DEFINITION + "ehrauditevent"], whole)
         event["event"] = _event(access)

@@ -17,7 +17,7 @@ _EXPORTS = ("$export", "$bulk-export")
 def of_interaction(interaction: Interaction) -> Code | None:
     """None for an operation that may have done anything."""
     stage = _STAGES.get(activity.effect(interaction))
-    if stage is codes.ACCESS and (interaction.continued or interaction.operation in _EXPORTS):
+    if stage is codes.ACCESS and (interaction.streamed or interaction.operation in _EXPORTS):
         return codes.EXPORT
     return stage
 

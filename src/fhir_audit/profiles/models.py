@@ -4,15 +4,24 @@ from importlib import import_module
 from typing import Any
 
 from ..errors import SettingsError
-from . import Event, fhir_version
+from . import Event, canonical, fhir_version
 
-_PACKAGES = {"STU3": "fhir.resources.STU3", "R4": "fhir.resources.R4B", "R5": "fhir.resources"}
+_PACKAGES = {
+    "STU3": "fhir.resources.STU3",
+    "R4": "fhir.resources.R4B",
+    "R4B": "fhir.resources.R4B",
+    "R5": "fhir.resources",
+}
 
 
 def model_class(profile: str) -> Any:
+    profile = canonical(profile, "profile")
     version = fhir_version(profile)
     if version not in _PACKAGES:
-        raise SettingsError(f"fhir.resources has no model for {profile}, which is FHIR {version}")
+        raise SettingsError(
+            f"to_model and FHIR_AUDIT_VALIDATE cannot be used with {profile}: "
+            f"it is FHIR {version}, for which fhir.resources has no model"
+        )
     return import_module(f"{_PACKAGES[version]}.auditevent").AuditEvent
 
 

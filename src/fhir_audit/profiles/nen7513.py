@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from .. import clock
-from ..access import Access
+from ..access import Access, accesses
 from ..record import Identifier, Patient, Record, User
 from . import activity, codes, elements, values
 from .codes import Code, Json, code_in
@@ -28,7 +28,7 @@ def nen7513(record: Record) -> Iterator[Json]:
 
 
 def _events(record: Record, profile: str, claims: list[str]) -> Iterator[Json]:
-    for access in activity.occasions(record):
+    for access in accesses(record):
         interaction, patient = access.interaction, access.patient
         of_interest = activity.is_about_the_trail(record) or activity.may_hide_patient(interaction)
         if not (patient or of_interest):

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from msgspec import structs
 
-from ..access import Access
+from ..access import Access, accesses
 from ..definitions import TYPES_BY_VERSION
-from ..record import INCOMPLETE, OUTCOME_UNKNOWN, Interaction, Record, Resource, User
+from ..record import INCOMPLETE, OUTCOME_UNKNOWN, Record, Resource, User
 from . import activity, codes, r4
 from .agents import agents
 from .codes import Json, coding
@@ -18,18 +18,18 @@ _CIS2_ISSUER = re.compile(r"https://([a-z0-9-]+\.)+spineservices\.nhs\.uk(:443)?
 
 
 def nhs_genomics(record: Record) -> Iterator[Json]:
-    for access in activity.occasions(_with_sds_ids(record)):
+    for access in accesses(_with_sds_ids(record)):
         resources, whole = activity.resources(access)
         if not activity.is_about_the_trail(record) and _nothing_existed(access, resources):
             continue
         action = activity.effect(access.interaction)
         if action == "E" and not record.gap:  # it may have changed something; what is not known
             action, whole = "U", False
-        event = r4.event(access, "nhs-genomics", whole=whole)
+        event = r4.event(access, "nhs-genomics", whole=whole and not _status_unseen(access))
         event["action"] = action
         everyone = agents(access, requestor_type=codes.AUTHOR)
         event["agent"] = sorted(everyone, key=lambda agent: not agent["requestor"])
-        entities = [_entity(resource, access.interaction) for resource in resources]
+        entities = [_entity(resource) for resource in resources]
         if access.patient:
             entities.append(r4.patient_entity(access.patient))
         if query := activity.query(access):
@@ -44,26 +44,28 @@ def _nothing_existed(access: Access, resources: list[Resource]) -> bool:
         return False
     if interaction.outcome != "0":
         missing = interaction.status == 404 and interaction.action != "U"
-        return interaction.action == "C" or (missing and not access.resources)
+        return interaction.action == "C" or missing
     if interaction.kind not in activity.SEARCHES:
         return False
-    return not (resources or interaction.continued or INCOMPLETE in interaction.tags)
+    return not (resources or interaction.streamed or INCOMPLETE in interaction.tags)
 
 
-def _entity(resource: Resource, interaction: Interaction) -> Json:
+def _status_unseen(access: Access) -> bool:
+    """A Task was written, as by a PATCH answered with no body, and its history has a hole."""
+    interaction, task = access.interaction, access.interaction.target
+    written = interaction.action in "CU" and interaction.outcome == "0"
+    return bool(written and task and task.type == "Task" and not task.status)
+
+
+def _entity(resource: Resource) -> Json:
     entity = r4.resource_entity(resource)
     if resource.type in TYPES_BY_VERSION["R4"]:
         entity["type"] = coding((codes.RESOURCE_TYPE, resource.type, resource.type))
     if resource.type == "Task":
         entity["role"] = coding(codes.JOB)
-        if resource.status and not _may_not_be_stored(interaction):
+        if resource.status:
             entity["detail"] = r4.details([("status", text(resource.status))])
     return entity
-
-
-def _may_not_be_stored(interaction: Interaction) -> bool:
-    """A conditional create may have found another Task, whose status was not shown."""
-    return interaction.unseen and OUTCOME_UNKNOWN in interaction.tags
 
 
 def _with_sds_ids(record: Record) -> Record:

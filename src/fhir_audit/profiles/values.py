@@ -18,7 +18,6 @@ _UUID = re.compile(r"urn:uuid:[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _CODE = re.compile(r"[\w.:/$+-]{1,200}", re.ASCII)
 ID = re.compile(r"(?!\.+$)[A-Za-z0-9][\w.-]{0,199}", re.ASCII)
 _REFERENCE = re.compile(rf"(?:(https?://\S+)/)?([A-Z][A-Za-z]+)/{ID.pattern}", re.ASCII)
-_LABELS = 100
 _SNOMED = "http://snomed.info/sct"
 
 

@@ -70,7 +70,7 @@ _OTHER_NAMES = {
 }
 _CLOSED = re.compile(
     r"https?://([\w.-]+\.)?"
-    r"(hl7\.org|ihe\.net|nema\.org|unitsofmeasure\.org|healthit\.gov|cms\.gov|ada\.org)"
+    r"(hl7\.org|ihe\.net|nema\.org|unitsofmeasure\.org|healthit\.gov|cms\.gov|ada\.org|etsi\.org)"
     r"|urn:(iso|ietf)"
     r"|urn:oid:(1\.2\.36\.1\.2001\.1001\.101\.104\.16592|2\.16\.840\.1\.113883\.3\.1937\.98\.5\.8)$"
 )
