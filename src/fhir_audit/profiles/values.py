@@ -109,7 +109,7 @@ def labels(resource: Resource, version: str) -> list[Json]:
     """A resource's security labels, as Codings."""
     return [
         _fitting_coding(label, vocabulary.LABELS, version) or {"display": as_text(label)}
-        for label in resource.labels[:_LABELS]
+        for label in resource.labels[: limits.LABELS]
         if label.code or label.display
     ]
 
