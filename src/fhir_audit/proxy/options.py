@@ -61,6 +61,8 @@ def parse_upstream(text: str) -> Upstream:
     parts = [part for part in url.path.split("/") if part]
     if not host or not 0 < int(host[2] or 1) < 2**16 or {".", ".."} & set(parts):
         raise wrong
+    if not all(0 < len(label) < 64 for label in host[1].removesuffix(".").split(".")):
+        raise wrong
     port = int(host[2] or DEFAULT_PORTS[url.scheme])
     return Upstream(
         url.scheme,
