@@ -1,0 +1,105 @@
+"""fhir-audit serve"""
+
+import signal
+import socket
+import sys
+from collections.abc import Callable
+from contextlib import closing, suppress
+from importlib.util import find_spec
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .. import profiles
+from ..errors import AuditError
+from ..log import log
+from ..settings import Settings
+from .common import JournalOption, ProfileOption, catch_up, load_settings, open_index
+
+HostOption = Annotated[str, typer.Option(metavar="ADDRESS", help="The address to listen on.")]
+PortOption = Annotated[
+    int, typer.Option(min=0, max=65535, metavar="N", help="The port; 0 takes a free one.")
+]
+StoreOption = Annotated[
+    str | None,
+    typer.Option(metavar="URL", help="Read this central PostgreSQL trail, not the journal."),
+]
+HOST, PORT = "127.0.0.1", 8181
+
+
+def serve(
+    host: HostOption = HOST,
+    port: PortOption = PORT,
+    journal: JournalOption = None,
+    store: StoreOption = None,
+    profile: ProfileOption = None,
+) -> None:
+    """Serve the viewer, the patient access report and the FHIR search API."""
+    with listen(host, port) as listener:
+        run_viewer(listener, journal, store, profile and profiles.canonical(profile, "--profile"))
+
+
+def listen(host: str, port: int) -> socket.socket:
+    if not all(map(find_spec, ("jinja2", "uvicorn"))):
+        raise AuditError('the viewer needs the server extra: pip install ".[server]"')
+    host = host.strip(" []") or HOST
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        return socket.create_server((host, port), family=family)
+    except (OSError, UnicodeError, TypeError) as error:
+        cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
+        raise AuditError(f"cannot listen on {host}, port {port}: {cause}") from None
+
+
+def run_viewer(
+    listener: socket.socket,
+    journal: Path | None,
+    store: str | None = None,
+    profile: str | None = None,
+    on_link: Callable[[str], object] = lambda link: None,
+) -> None:
+    import uvicorn
+
+    from ..repository import AuditRepository
+
+    check_trail(load_settings(journal=journal), store)
+    app = AuditRepository(journal=journal, store=store, profile=profile)
+    address, port = listener.getsockname()[:2]
+    ip = ip_address(address)
+    shown = socket.gethostname() if ip.is_unspecified else f"[{ip}]" if ip.version == 6 else ip
+    url = f"http://{shown}:{port}"
+    if not ip.is_loopback:
+        log.warning("this is plain HTTP on a network: put a proxy with TLS in front of it")
+    typer.echo(f"Viewer      {url}/\nSearch API  {url}/fhir/AuditEvent")
+    if token := app._token_for_this_run():
+        link = f"{url}/sign-in?token={token}"
+        typer.echo(f"\nOpen this link to sign in. Its token works until this command ends.\n{link}")
+        on_link(link)
+    # uvicorn raises the signal again once it has stopped; this lets our callers clean up.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    config = uvicorn.Config(
+        app,
+        lifespan="on",
+        ws="none",
+        proxy_headers=False,
+        server_header=False,
+        access_log=False,  # URLs name patients, and the link holds the token
+        log_level="warning",
+        timeout_graceful_shutdown=10,
+    )
+    with suppress(KeyboardInterrupt):
+        uvicorn.Server(config).run([listener])
+
+
+def check_trail(settings: Settings, store: str | None) -> None:
+    """The trail must be there. A journal is made searchable now, with progress."""
+    if store is None:
+        with open_index(settings) as index:
+            catch_up(index)
+    else:
+        from ..repository.trail import open_central
+
+        with closing(open_central(store)) as central:
+            central.check()

@@ -1,0 +1,126 @@
+"""The ASGI app and its routes."""
+
+import threading
+import weakref
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import partial
+from importlib.util import find_spec
+from typing import Unpack
+
+import anyio.to_thread
+from starlette.datastructures import MutableHeaders
+from starlette.routing import Route, Router
+from starlette.types import Message, Receive, Scope, Send
+
+from .. import settings
+from ..capture import notes
+from ..errors import SettingsError
+from ..log import log
+from . import api, search
+from .endpoint import Endpoint
+from .gate import Authorize, Gate
+from .trail import Trail
+
+_HEADERS = {
+    "cache-control": "no-store",
+    "content-security-policy": "default-src 'none'; style-src 'self'; script-src 'self';"
+    " img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+    "cross-origin-resource-policy": "same-origin",
+    "referrer-policy": "no-referrer",
+    "x-content-type-options": "nosniff",
+    "x-frame-options": "DENY",
+}
+_KEYS_AT_STARTUP_SECONDS = 3.0
+_SHORTEST_GOOD_TOKEN = 16
+
+
+class AuditRepository:
+    """The viewer at `/` and the search API at `/fhir`. docs/reading.md describes who may read.
+
+    store: the URL of a central PostgreSQL trail to read, in place of the journal.
+    authorize: called with the request. It returns the user, or True, to let them read.
+    The other options are those of AuditMiddleware, and can be FHIR_AUDIT_* variables too.
+    """
+
+    def __init__(
+        self,
+        *,
+        store: str | None = None,
+        authorize: Authorize | None = None,
+        **options: Unpack[settings.Options],
+    ) -> None:
+        if not find_spec("jinja2"):
+            raise SettingsError('the viewer needs the server extra: pip install ".[server]"')
+        self._trail = Trail(settings.load(options), store)
+        self._gate = Gate(self._trail.auditor, authorize)
+        routes = _routes(self._trail, self._gate)
+        self._router = Router(routes, redirect_slashes=False, lifespan=partial(_run, self._trail))
+        _warn_of_weak_settings(self._trail.auditor.settings)
+        weakref.finalize(self, _close, self._trail)  # a mounted app has no lifespan
+
+    def _token_for_this_run(self) -> str | None:
+        """For `fhir-audit serve`, where nothing else would let anybody in."""
+        return self._gate.make_token() if self._gate.is_shut else None
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if outer_middleware := notes.current.get():
+            outer_middleware.audits_itself = True
+
+        async def sent(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(_HEADERS)
+            await send(message)
+
+        await self._router(scope, receive, sent)
+
+
+def _routes(trail: Trail, gate: Gate) -> list[Route]:
+    from . import pages, signin, viewer  # these need the server extra
+
+    on_api = partial(Endpoint, trail, gate, fail=api.failure)
+    on_page = partial(Endpoint, trail, gate, fail=pages.failure)
+    searching = on_api(api.search_events, asked_patients=search.asked_patients, takes_a_form=True)
+    with_patient = partial(on_page, asked_patients=viewer.asked_patients)
+    for_anyone = partial(on_page, is_open=True, is_a_look=False)
+    get, post = ["GET"], ["POST"]
+    return [
+        Route("/fhir/metadata", on_api(api.metadata, is_a_look=False), methods=get),
+        Route("/fhir/AuditEvent", searching, methods=get),
+        Route("/fhir/AuditEvent/", searching, methods=get),
+        Route("/fhir/AuditEvent/_search", searching, methods=get + post),
+        Route("/fhir/AuditEvent/{id}", on_api(api.read_event), methods=get),
+        Route("/fhir{rest:path}", on_api(api.anything_else, is_open=True, is_a_look=False)),
+        Route("/", with_patient(viewer.events), methods=get),
+        Route("/events/{id}", on_page(viewer.event), methods=get),
+        Route("/report", with_patient(viewer.report_page), methods=get),
+        Route("/report.csv", with_patient(viewer.report_csv), methods=get),
+        Route("/status", on_page(viewer.status, is_a_look=False), methods=get),
+        Route("/sign-in", for_anyone(signin.sign_in, takes_a_form=True), methods=get + post),
+        Route("/sign-out", for_anyone(signin.sign_out), methods=post),
+        Route("/static/{name}", for_anyone(pages.static), methods=get),
+        Route("/{rest:path}", for_anyone(pages.anything_else)),
+    ]
+
+
+@asynccontextmanager
+async def _run(trail: Trail, _: object) -> AsyncIterator[None]:
+    trail.auditor.start()
+    if tokens := trail.auditor.tokens:
+        await anyio.to_thread.run_sync(tokens.wait_for_keys, _KEYS_AT_STARTUP_SECONDS)
+    yield
+    await anyio.to_thread.run_sync(trail.close)
+
+
+def _close(trail: Trail) -> None:
+    if threading.main_thread().is_alive():  # the garbage collector calls, from anywhere
+        threading.Thread(target=trail.close, name="fhir-audit stop").start()
+    else:
+        trail.close()
+
+
+def _warn_of_weak_settings(chosen: settings.Settings) -> None:
+    if chosen.read_token and len(chosen.read_token.get_secret_value()) < _SHORTEST_GOOD_TOKEN:
+        log.warning("FHIR_AUDIT_READ_TOKEN is short enough to be guessed")
+    if chosen.jwks and not (chosen.issuer and chosen.audience):
+        log.warning("without FHIR_AUDIT_ISSUER and _AUDIENCE, a JWT for another service can read")

@@ -1,0 +1,138 @@
+"""One request's passage: it is admitted, answered and recorded, and only then is anything sent."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import islice
+from traceback import format_exception
+from urllib.parse import quote, unquote_plus
+
+import anyio.to_thread
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+from starlette.types import Receive, Scope, Send
+
+from .. import capture, limits
+from ..capture.network import server_address
+from ..capture.query import Parameters, parse_parameters, raw_query
+from ..errors import AuditError
+from ..journal import Change
+from ..log import log
+from ..profiles.values import ID
+from ..record import Identity, Query, Record, encode
+from .gate import Gate, Permission
+from .looks import Look
+from .problem import Denied, Problem
+from .trail import Trail
+from .visit import Visit
+
+_UNRECORDED = "This look at the audit trail cannot be recorded, so nothing is shown."
+_PROBLEM_HEADERS = {
+    401: {"www-authenticate": "Bearer"},
+    405: {"allow": "GET, HEAD"},
+    503: {"retry-after": "5"},
+}
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """An ASGI app. `answer` and `fail` run in a thread."""
+
+    trail: Trail
+    gate: Gate
+    answer: Callable[[Visit], Response]
+    fail: Callable[[Visit, Problem], Response]
+    asked_patients: Callable[[Parameters], Iterable[str]] = lambda _: ()
+    is_open: bool = False  # it needs no credentials, and gives nothing of the trail
+    is_a_look: bool = True  # if not, only a refusal or an attempt to write is recorded
+    takes_a_form: bool = False
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        auditor = self.trail.auditor
+        if not auditor.running:
+            auditor.start()
+        visit = Visit(Request(scope, receive), self.trail, self.gate, Look(self.trail.store))
+        seen = capture.Request(auditor.rules, scope, list(scope["headers"]))
+        problem = None
+        try:
+            await self._read(visit)
+            if not self.is_open:
+                permission: Permission = "r" if "id" in visit.request.path_params else "s"
+                visit.reader = await self.gate.admit(visit.request, permission)
+            response = await anyio.to_thread.run_sync(self.answer, visit)
+        except Exception as error:
+            problem = _as_problem(error, may_explain=visit.reader is not None)
+            response = await anyio.to_thread.run_sync(self.fail, visit, problem)
+        if self.is_a_look or isinstance(problem, Denied) or visit.look.is_a_write:
+            for record in await anyio.to_thread.run_sync(self._records, visit, seen, problem):
+                if not await auditor.writer.write(Change(encode(record))):
+                    problem = Problem(503, _UNRECORDED, "no-store")
+                    response = await anyio.to_thread.run_sync(self.fail, visit, problem)
+                    break
+        if problem and problem.status in _PROBLEM_HEADERS:
+            response.headers.update(_PROBLEM_HEADERS[problem.status])
+        response.headers["x-request-id"] = seen.id
+        await response(scope, receive, send)
+
+    async def _read(self, visit: Visit) -> None:
+        request = visit.request
+        if request.method == "POST" and self.takes_a_form:
+            async for chunk in request.stream():
+                visit.form += chunk
+                if len(visit.form) > limits.FORM:
+                    raise Problem(413, f"A form has at most {limits.FORM} bytes.")
+        if visit.form.lstrip()[:1] in (b"{", b"<", b"-"):  # its credentials could not be masked
+            visit.form = b""
+            raise Problem(415, "The body must be a form: application/x-www-form-urlencoded.")
+        if len(request.scope["query_string"]) > limits.FORM:
+            raise Problem(414, f"A query has at most {limits.FORM} bytes.")
+        visit.parameters = parse_parameters(request.scope["query_string"] + b"&" + visit.form)
+
+    def _records(
+        self, visit: Visit, seen: capture.Request, problem: Problem | None
+    ) -> list[Record]:
+        scope, look, mask = visit.request.scope, visit.look, self.gate.without_secrets
+        path = mask(quote(scope["path"], errors="replace").encode())
+        query = mask(scope["query_string"][: limits.FORM])
+        # The one form of an open endpoint is that for signing in.
+        form = mask(visit.form[: limits.FORM]) if visit.form and not self.is_open else None
+        everything = b"&".join(filter(None, (query, form)))
+        asked = self.asked_patients(parse_parameters(everything))
+        look.asked = list(islice(asked, limits.REFUSED_PATIENTS + 1))
+        if "id" in visit.request.path_params:
+            event_id = path.rpartition(b"/")[2].decode()
+            look.kind, look.event_id = "read", event_id if ID.fullmatch(event_id) else None
+
+        target = path + b"?" + query if query else path
+        version = scope.get("http_version", "1.1").encode()
+        line = b"%s %s HTTP/%s" % (seen.method.encode(), target, version)
+        raw, whole = raw_query(line, scope["headers"], form)
+        cleaned = unquote_plus(b"?".join(filter(None, (path, everything))).decode(errors="replace"))
+        reader = Record(
+            0,
+            self.trail.auditor.settings.source,
+            client=seen.client,
+            server=server_address(scope.get("server")),
+            request_id=seen.id,
+            identity=self._identity(visit, problem),
+            correlation_id=seen.header(b"x-correlation-id"),
+            traceparent=seen.header(b"traceparent"),
+        )
+        return look.records(reader, Query(raw, cleaned[: limits.CLEANED_QUERY]), whole, problem)
+
+    def _identity(self, visit: Visit, problem: Problem | None) -> Identity:
+        if isinstance(problem, Denied):
+            return problem.identity
+        return visit.reader or self.gate.caller(visit.request)
+
+
+def _as_problem(error: Exception, may_explain: bool) -> Problem:
+    if isinstance(error, Problem):
+        return error
+    if isinstance(error, ClientDisconnect):
+        return Problem(400, "The request was cut off.")
+    if isinstance(error, AuditError) and may_explain:
+        log.error("the audit trail cannot be read", cause=str(error))
+        return Problem(503, f"The audit trail cannot be read: {error}")
+    # As text: a log that prints local variables would show tokens.
+    log.error("a request for the audit trail failed", cause="".join(format_exception(error)))
+    return Problem(500, "Something went wrong. The server's log says what.")

@@ -1,0 +1,53 @@
+"""The store that is read, and the journal in which looks at it are recorded."""
+
+from typing import TYPE_CHECKING
+
+from ..auditor import Auditor
+from ..errors import SettingsError
+from ..journal import health
+from ..lookup import Store
+from ..settings import Settings
+
+if TYPE_CHECKING:
+    from ..central import CentralStore
+
+
+class Trail:
+    """With a central store, the journal delivers the looks to it, as to any sink."""
+
+    def __init__(self, settings: Settings, store_url: str | None = None) -> None:
+        self.central = None if store_url is None else open_central(store_url)
+        if store_url and not central_sinks(settings):
+            settings = settings.model_copy(update={"sinks": (*settings.sinks, store_url.strip())})
+        self.auditor = Auditor(settings)
+        self.profile = self.auditor.profile
+        self.store: Store = self.central or self.auditor.index
+
+    def beginning(self) -> int | None:
+        """The time of the earliest event."""
+        return next((place.time for place, _ in self.store.find(None, limit=1)), None)
+
+    def was_pruned(self) -> bool:
+        return not self.central and self.auditor.journal.first_seq() > 1
+
+    def status(self) -> health.Status:
+        return health.status(self.auditor.journal, [d.name for d in self.auditor.destinations])
+
+    def close(self) -> None:
+        self.auditor.stop()
+        if self.central:
+            self.central.close()
+
+
+def central_sinks(settings: Settings) -> list[str]:
+    urls = (sink for sink in settings.sinks if isinstance(sink, str))
+    return [url for url in urls if url.lower().startswith(("postgresql:", "postgres:"))]
+
+
+def open_central(url: str) -> "CentralStore":
+    try:
+        from ..central import CentralStore
+    except ImportError:
+        message = 'the central store needs the postgresql extra: pip install ".[postgresql]"'
+        raise SettingsError(message) from None
+    return CentralStore(url.strip())
