@@ -148,7 +148,7 @@ def test_a_frozen_server_is_an_outage(database_url, sink, store, monkeypatch):
         for pid in frozen:
             os.kill(pid, signal.SIGSTOP)
         with monkeypatch.context() as patch:
-            patch.setattr("fhir_audit.central.database.SILENCE_SECONDS", 0.3)
+            patch.setattr("fhir_audit.central.database.ANSWER_SECONDS", 0.3)
             for ask in (lambda: sink.send(batch_of(read(2))), store.check):
                 with pytest.raises(AuditError, match=r"no answer for 0\.3 seconds"):
                     ask()

@@ -154,7 +154,7 @@ def test_hosts_that_start_at_once_do_not_collide(database_url, store, isolation)
         with closing(sink_for(database_url)) as sink:
             for part in (records[:1], records[1:]):
                 batch = batch_of(*part)
-                together.wait(60)
+                together.wait(30)
                 sink.send(batch)
         return records
 
@@ -162,3 +162,21 @@ def test_hosts_that_start_at_once_do_not_collide(database_url, store, isolation)
         sent = [record for records in pool.map(host, range(6)) for record in records]
     assert sorted(r.id for r in found(store, ["user dr-a"])) == sorted(r.id for r in sent)
     assert len(stored_events(database_url)) == 1800
+
+
+def test_hosts_that_bring_the_same_patients_in_opposite_orders_do_not_deadlock(database_url, store):
+    deliver(database_url, read(0))
+    sql(
+        database_url,
+        "CREATE FUNCTION slowly() RETURNS trigger LANGUAGE plpgsql"
+        " AS 'BEGIN PERFORM pg_sleep(0.1); RETURN NEW; END';"
+        "CREATE TRIGGER slowly BEFORE INSERT ON fhir_audit.aliases"
+        " FOR EACH ROW EXECUTE FUNCTION slowly()",
+    )
+
+    def host(patients):
+        deliver(database_url, *(read(n, p, host=patients) for n, p in enumerate(patients)))
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(host, ["wxyz", "zyxw"]))
+    assert len(found(store)) == 9

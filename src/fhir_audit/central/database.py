@@ -17,7 +17,7 @@ from .location import Location
 
 CONNECT_SECONDS = 10
 STATEMENT_SECONDS = 30.0
-SILENCE_SECONDS = 35.0  # longer, so that a server that still can gives its own reason
+ANSWER_SECONDS = 35.0  # longer, so that a server that still can gives its own reason
 CONNECTIONS = 8
 
 _T = TypeVar("_T")
@@ -46,19 +46,18 @@ class Connection(psycopg.Connection[tuple[Any, ...]]):
     """Gives up on a server that has gone silent. libpq would wait for as long as TCP does."""
 
     def wait(self, gen: Generator[Any, Any, _T], *arguments: Any, **options: Any) -> _T:
-        return super().wait(_unless_silent(gen), *arguments, **options)
+        return super().wait(_in_time(gen), *arguments, **options)
 
 
-def _unless_silent(exchange: Generator[Any, Any, _T]) -> Generator[Any, Any, _T]:
-    """psycopg sends in the socket's readiness, and several times a second that there is none."""
+def _in_time(exchange: Generator[Any, Any, _T]) -> Generator[Any, Any, _T]:
+    """psycopg resumes an exchange several times a second, whether or not anything has come."""
+    deadline = time.monotonic() + ANSWER_SECONDS
     try:
         awaited = next(exchange)
         while True:
-            deadline = time.monotonic() + SILENCE_SECONDS
-            while not (ready := (yield awaited)):
-                if time.monotonic() > deadline:
-                    raise psycopg.OperationalError(f"no answer for {SILENCE_SECONDS:g} seconds")
-            awaited = exchange.send(ready)
+            awaited = exchange.send((yield awaited))
+            if time.monotonic() > deadline:
+                raise psycopg.OperationalError(f"no answer for {ANSWER_SECONDS:g} seconds")
     except StopIteration as end:
         result: _T = end.value
         return result
@@ -86,7 +85,7 @@ class Database(ForkAware):
 
     def run(self, work: Callable[[Connection], _T]) -> _T:
         """Do work, which may be repeated, in one transaction. Raises AuditError."""
-        if not self._turns.acquire(timeout=SILENCE_SECONDS):
+        if not self._turns.acquire(timeout=ANSWER_SECONDS):
             raise AuditError(f"{self._location}: all {CONNECTIONS} connections are busy")
         try:
             if kept := self._take_idle():
