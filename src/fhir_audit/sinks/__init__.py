@@ -11,7 +11,7 @@ from urllib.parse import quote, unquote
 from .. import profiles
 from ..errors import SettingsError
 from ..settings import Settings, SinkFunction
-from .base import Address, Sink, split_url
+from .base import Address, Proof, Sink, split_url
 from .function import FunctionSink, LoopSource
 
 # scheme: (module, class, the extra that it needs)
@@ -27,7 +27,6 @@ _BUILT_IN = {
     "kafka": ("kafka", "KafkaSink", "kafka"),
 }
 _GROUP = "fhir_audit.sinks"
-Proof = Callable[[bytes], dict[str, str]]
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,7 @@ def _from_url(text: str, settings: Settings, proof: Proof, loop: LoopSource) -> 
     url, options, name = split_url(_as_url(text))
     profile = options.pop("profile", "") or settings.profile
     profile = profiles.canonical(profile, f"FHIR_AUDIT_SINKS: {name}: profile")
-    address = Address(url, options, name, profile, proof)
+    address = Address(url, options, name, profile, proof, settings.max_body)
     plugins = entry_points(group=_GROUP) if url.scheme not in _BUILT_IN else None
     if plugins is None:
         sink = _built_in(address)

@@ -6,12 +6,16 @@ from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
 
+from .. import limits
 from ..errors import SettingsError
 from ..record import Record
 
 # Options that say where events go, so belong to a sink's name. The rest may hold secrets.
 _NAMING_OPTIONS = ("dbname", "host", "port", "profile", "schema", "service")
-_SECRET_OPTION = re.compile(r"pass|secret|token", re.IGNORECASE)
+_SECRET_OPTION = re.compile(r"(pass|secret|token)(?!.*(file|url)$)", re.IGNORECASE)
+
+# For a request's body and envelope, the header by which the audited server knows its own delivery.
+Proof = Callable[..., dict[str, str]]
 
 
 @dataclass(frozen=True)
@@ -47,8 +51,10 @@ class Address:
     options: dict[str, str] = field(repr=False)  # without `profile`
     name: str  # safe to show and store; a sink's cursor is kept under it
     profile: str
-    # Gives the header with which the audited server knows its own deliveries, for a body.
-    proof: Callable[[bytes], dict[str, str]] = field(repr=False, default=lambda body: {})
+    proof: Proof = field(repr=False, default=lambda *_: {})
+    max_body: int = limits.MAX_BODY  # the audited server cannot know a larger delivery as its own
+    # Secrets that are not in the URL, such as those read from files: the latest of each kind.
+    other_secrets: dict[str, str] = field(repr=False, default_factory=dict)
 
     def error(self, problem: str) -> SettingsError:
         return SettingsError(f"FHIR_AUDIT_SINKS: {self.name}: {problem}")
@@ -62,7 +68,7 @@ class Address:
     def without_secrets(self, message: str) -> str:
         """Libraries quote URLs and passwords in their errors."""
         credentials = self.url.netloc.rpartition("@")[0]
-        secrets = [credentials, credentials.partition(":")[2]]
+        secrets = [credentials, credentials.partition(":")[2], *self.other_secrets.values()]
         secrets += [v for name, v in self.options.items() if _SECRET_OPTION.search(name)]
         for secret in sorted({*secrets, *map(unquote, secrets)} - {""}, key=len, reverse=True):
             message = message.replace(secret, "***")
@@ -76,7 +82,8 @@ def split_url(text: str) -> tuple[SplitResult, dict[str, str], str]:
     except ValueError:
         raise SettingsError("FHIR_AUDIT_SINKS holds a URL that is not well formed") from None
     # A "+" is a plus: tokens are full of them.
-    options = dict(parse_qsl(url.query.replace("+", "%2B"), keep_blank_values=True))
+    pairs = parse_qsl(url.query.replace("+", "%2B"), keep_blank_values=True)
+    options = {name.strip().lower(): value for name, value in pairs}
     if url.netloc and ("@" in url.path or any("@" in option for option in options)):
         raise SettingsError(
             f"FHIR_AUDIT_SINKS: in a {url.scheme} URL, write a password's / as %2F and ? as %3F"
