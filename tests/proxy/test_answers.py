@@ -122,3 +122,11 @@ def test_an_upstream_that_gives_out_its_own_address_is_warned_of_once(upstream, 
         for _ in range(2):
             assert upstream.script.endswith(proxy("GET /Patient").body)
         assert eventually(lambda: proxy.output.count("--rewrite-urls")) == 1
+
+
+def test_so_is_an_address_that_rewriting_does_not_cover(upstream, tmp_path):
+    with Proxy(upstream.url + "/fhir", tmp_path, "--rewrite-urls") as proxy:
+        for path, warned in (("/fhir/job/1", False), ("/files/1", True)):
+            upstream.script = answer({"output": [{"url": upstream.url + path}]})
+            proxy("GET /job/1")
+            assert ("--rewrite-urls" in proxy.output) == warned

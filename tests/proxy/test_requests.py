@@ -1,6 +1,7 @@
 """What the upstream gets."""
 
 import gzip
+import socket
 import threading
 
 import pytest
@@ -182,11 +183,31 @@ def test_a_backslash_is_audited_as_a_slash(proxy, upstream):
     assert proxy("DELETE /fhir\\Patient\\a").patients == {"Patient/a"}
 
 
-def test_a_head_that_never_ends_is_refused(proxy, upstream):
-    talk = proxy.open("GET /health")
-    talk.begin().read()
-    talk.send(b"GET / HTTP/1.1\r\nX-Long: " + b"x" * 2**18)
-    assert talk.finish().status == 400
+@pytest.mark.parametrize("start", [b"", b"Transfer-Encoding: chunked\r\n\r\n0\r\n"])
+def test_a_header_or_trailer_that_never_ends_is_not_gathered(proxy, upstream, start):
+    with socket.create_connection(("127.0.0.1", proxy.port), timeout=60) as connection:
+        connection.sendall(b"POST /health HTTP/1.1\r\n" + start + b"X-Long: ")
+        with pytest.raises(ConnectionError):
+            connection.sendall(b"x" * 2**26)
+
+
+def test_a_target_that_is_too_long_is_refused(proxy, upstream):
+    assert (proxy("GET /Patient?name=" + "x" * 2**16).status, upstream.seen) == (400, [])
+
+
+def test_a_header_in_latin_1_goes_on_as_utf_8(proxy, upstream):
+    sent = proxy("GET /Patient", headers={"X-Name": "Zo\xeb"})
+    assert (sent.status, upstream.seen[0].headers["x-name"].encode("latin-1")) == (
+        200,
+        "Zoë".encode(),
+    )
+
+
+def test_one_connection_to_the_upstream_serves_many_requests(proxy, upstream):
+    upstream.script = answer(patient("a"))
+    for _ in range(10):
+        proxy("GET /Patient/a"), proxy("PUT /Patient/a", patient("a"))
+    assert len({seen.connection for seen in upstream.seen}) < 5
 
 
 def test_a_compressed_body_goes_on_as_it_is_and_is_audited(proxy, upstream):

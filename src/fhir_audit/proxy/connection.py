@@ -37,19 +37,18 @@ class Client:
 
 
 class Connection(HttpToolsProtocol):
-    _head_size: int | None = 0  # None within a body
+    _unfinished = 0  # bytes of a head or of trailers, which the parser would gather for ever
 
     def data_received(self, data: bytes) -> None:
         self._unset_keepalive_if_required()
-        if self._head_size is not None:
-            self._head_size += len(data)
+        self._unfinished += len(data)
         try:
             while data:
                 data = self._parse(data)
         except httptools.HttpParserError:
             self.send_400_response("Invalid HTTP request received.")
             return
-        if (self._head_size or 0) > limits.PROXY_HEAD:
+        if self._unfinished > limits.PROXY_HEAD:
             self.send_400_response("The request's head is too large.")
 
     def _parse(self, data: bytes) -> bytes:
@@ -80,8 +79,8 @@ class Connection(HttpToolsProtocol):
         target = scope["raw_path"] + b"?" * has_query + scope["query_string"]
         scope[_KEY] = Client(self.cycle, target)
         self.headers = []  # trailers come here, and must not pass for headers
-        self._head_size = None
+        self._unfinished = 0
 
-    def on_message_complete(self) -> None:
-        super().on_message_complete()
-        self._head_size = 0
+    def on_body(self, body: bytes) -> None:
+        super().on_body(body)
+        self._unfinished = 0

@@ -12,7 +12,7 @@ from .options import DEFAULT_PORTS, HOST, Upstream
 
 _CHAINS = (b"forwarded", b"x-forwarded-for")
 _PARAMETER = re.compile(rb'(\w+)="?([^";]*)')
-_PREFIX = re.compile(r"(?:/[\w.~%-]+)*", re.ASCII)
+_PREFIX = re.compile(r"(?:/[\w.~%-]{1,64}){0,8}", re.ASCII)
 
 
 class Origin:

@@ -4,26 +4,23 @@ It tidies a request before the audit sees it, so that the audit and the upstream
 It rewrites an answer after the audit has seen it, so that no client has a say in what is recorded.
 """
 
-from contextlib import suppress
+from starlette.types import Receive, Scope, Send
 
-from starlette.types import Message, Receive, Scope, Send
-
-from .. import limits, settings
-from ..capture.media import Decompressor, Undecodable
+from .. import settings
+from ..capture.media import Undecodable
 from ..capture.network import TrustedProxies
-from ..capture.route import Bases, find_route, segments
+from ..capture.route import Bases
 from ..log import log
 from ..middleware import AuditMiddleware
 from ..responder import Unrecordable
 from .connection import Client
 from .forwarding import Origin, public_root
-from .headers import first, from_client
-from .options import Options, Upstream
+from .headers import from_client
+from .lookout import Lookout
+from .options import Options
 from .relay import SENDER, Relay
-from .rewrite import Rewriter, spellings
+from .rewrite import Rewriter
 from .upstream import Failure
-
-_ANSWERS_WATCHED = 1000
 
 
 class Front:
@@ -33,7 +30,7 @@ class Front:
         self._proxies = TrustedProxies(checked.trusted_proxies)
         self._public_bases = Bases(checked.base_url).urls
         self._audited = AuditMiddleware(Relay(options), journal=options.journal)
-        self._still_to_watch = _ANSWERS_WATCHED
+        self._lookout = Lookout(options.upstream)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -45,14 +42,14 @@ class Front:
         origin = Origin(scope, bool(scope["client"]) and self._proxies.trusts(scope["client"][0]))
         scope[SENDER] = client, origin
         scope["fhir_audit.roots"] = self._roots(origin)
+        send = self._lookout.watching(send)
         if self._rewrites:
-            send = self._rewriter(scope, send, client, origin)
-        elif self._still_to_watch:
-            self._still_to_watch -= 1
-            send = self._watcher(send)
+            public = public_root(origin, self._public_bases, scope["path"], self._upstream)
+            send = Rewriter(scope, send, self._upstream, public)
         try:
-            with suppress(Failure, Unrecordable):  # both have been logged
-                await self._audited(scope, receive, send)
+            await self._audited(scope, receive, send)
+        except (Failure, Unrecordable):
+            pass  # both have been logged
         except Undecodable:
             log.warning("The FHIR server's answer could not be decompressed.")
         client.cut_off_unless_answered()
@@ -63,42 +60,3 @@ class Front:
         if not upstream.path:
             return upstream.url, origin.url
         return upstream.url, origin.url + upstream.path, origin.url, upstream.path
-
-    def _rewriter(self, scope: Scope, send: Send, client: Client, origin: Origin) -> Send:
-        upstream = self._upstream
-        public = public_root(origin, self._public_bases, scope["path"], upstream)
-        # A server that heeds X-Forwarded-Host puts its own path after the public host.
-        halfway = Upstream(origin.scheme, origin.host, origin.prefix + upstream.path)
-        is_wrong = upstream.path and not f"{public}/".partition("://")[2].startswith(
-            f"{halfway.host}{halfway.path}/"
-        )
-        found = spellings(upstream, halfway) if is_wrong else spellings(upstream)
-        rewriter = Rewriter(send, client, upstream, found, public)
-        rewriter.is_head = scope["method"] == "HEAD"
-        rewriter.is_binary = find_route("GET", segments(scope["path"])).type == "Binary"
-        return rewriter
-
-    def _watcher(self, send: Send) -> Send:
-        """Warns once if an answer would lead its client past the proxy."""
-        pattern, encoding = spellings(self._upstream).pattern, None
-
-        async def watched(message: Message) -> None:
-            nonlocal encoding
-            seen = b""
-            if message["type"] == "http.response.start":
-                headers = message["headers"]
-                seen = first(headers, b"location") or first(headers, b"content-location")
-                encoding = first(headers, b"content-encoding")
-            elif encoding is not None:  # a Bundle's links come at its start
-                with suppress(Undecodable):
-                    seen = next(Decompressor(encoding).feed(message["body"][: limits.TEXT]), b"")
-                encoding = None
-            if self._still_to_watch and pattern.search(seen):
-                self._still_to_watch = 0
-                log.warning(
-                    "the upstream gives clients its own address, where they would not be audited;"
-                    " tell it the public one, or use --rewrite-urls"
-                )
-            await send(message)
-
-        return watched

@@ -47,7 +47,8 @@ def _to_path(scope: Scope, has_prefix: bool) -> str | None:
 
 def _readings(segment: str) -> list[str]:
     """The segments that the most forgiving server would find in this one."""
-    return [part.partition(";")[0] for part in _SEPARATOR.split(unquote(unquote(segment)))]
+    parts = _SEPARATOR.split(unquote(unquote(segment)))
+    return [part.partition(";")[0].strip() for part in parts]
 
 
 def _climbs_out(raw: list[list[str]]) -> bool:

@@ -8,6 +8,7 @@ from starlette.types import Receive, Scope, Send
 from .. import limits
 from ..capture import notes
 from ..capture.media import body_format
+from ..capture.route import find_route, segments
 from ..log import log
 from ..outcome import send_outcome
 from .connection import Client
@@ -46,9 +47,7 @@ class Relay:
     async def _relay(self, scope: Scope, receive: Receive, send: Send) -> None:
         client, origin = scope[SENDER]
         method = scope["method"]
-        may_write = method not in SAFE_METHODS and not (
-            method == "POST" and scope["path"].endswith("/_search")
-        )
+        may_write = method not in SAFE_METHODS and not _is_search(method, scope["path"])
         call = Call(self._session, self._options, receive)
         headers = self._request_headers(scope["headers"], origin)
         try:
@@ -109,6 +108,10 @@ async def _pass_answer(
         _log(scope, failure)
         if not may_write:
             raise
+
+
+def _is_search(method: str, path: str) -> bool:
+    return find_route(method, segments(path)).kind in ("search-type", "search-system")
 
 
 def _is_document(headers: Headers) -> bool:

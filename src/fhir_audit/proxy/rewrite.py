@@ -1,17 +1,16 @@
 """Turns the upstream's base into the public one, in an answer's headers and body."""
 
 import asyncio
-import re
-from collections.abc import Iterable
-from functools import lru_cache
 
-from starlette.types import Message, Send
+from starlette.types import Message, Scope, Send
 
 from .. import limits
-from ..capture.media import Decompressor, body_format
-from .connection import Client
+from ..capture.media import Decompressor, Undecodable, body_format
+from ..capture.route import find_route, segments
 from .headers import Headers, first, items
 from .options import Upstream
+from .relay import SENDER
+from .urls import Replacer, spellings
 
 _WITH_URLS = (b"location", b"content-location", b"link")
 _OF_THE_BYTES = frozenset(
@@ -19,88 +18,30 @@ _OF_THE_BYTES = frozenset(
     b" repr-digest".split()
 )
 _PAGES = (b"text/html", b"text/turtle", b"application/fhir+turtle", b"application/x-turtle")
-_LONGEST_ESCAPE = len("&#x0002f;")
-_NEVER_IN_A_BASE = b'"<>\n '
-
-
-class Spellings:
-    """The ways in which JSON and XML can write these bases."""
-
-    def __init__(self, bases: Iterable[Upstream]) -> None:
-        bases = list(bases)
-        # Told that the client used TLS, a server may take over the scheme and not the host.
-        start = f"http{_any('s')}?{_any('://')}"
-        end = rf"(?![\w.~%@-]|{_any(':')})"  # port 80 is not 8080, and /fhir is not /fhir2
-        self.pattern = re.compile(f"{start}(?:{'|'.join(map(_place, bases))}){end}".encode())
-        self.longest = max(len(f"{base.url}s:443:") for base in bases) * _LONGEST_ESCAPE
-
-
-@lru_cache(maxsize=64)
-def spellings(*bases: Upstream) -> Spellings:
-    return Spellings(bases)
-
-
-def _place(base: Upstream) -> str:
-    has_port = ":" in base.host.rpartition("]")[2]
-    default_port = "" if has_port else f"(?:{_any(':80')}|{_any(':443')})?"
-    return f"(?i:{_any(base.host)}){default_port}{_any(base.path)}"
-
-
-def _any(text: str) -> str:
-    """A pattern for the text, with each character plain or escaped."""
-
-    def character(plain: str) -> str:
-        code, slash = ord(plain), r"|\\/" if plain == "/" else ""
-        escapes = rf"\\u(?i:{code:04x})|&#(?:0{{0,3}}{code}|x0{{0,3}}(?i:{code:x}));{slash}"
-        return f"(?:{re.escape(plain)}|{escapes})"
-
-    return "".join(map(character, text))
-
-
-class Replacer:
-    """Replaces in a stream, to the same effect however that is cut into chunks."""
-
-    def __init__(self, found: Spellings, public: bytes) -> None:
-        self._found, self._public = found, public
-        self._tail = b""  # what may be the start of a base
-
-    def feed(self, chunk: bytes, more: bool) -> bytes:
-        data = self._tail + chunk
-        settled = len(data)
-        if more:
-            near = max(0, len(data) - self._found.longest)
-            settled = max(near, *(data.rfind(byte, near) + 1 for byte in _NEVER_IN_A_BASE))
-        pieces, done = [], 0
-        for match in self._found.pattern.finditer(data):
-            if match.start() >= settled:
-                break
-            pieces += [data[done : match.start()], self._public]
-            done = match.end()
-        self._tail = data[max(done, settled) :]
-        return b"".join([*pieces, data[done:settled]])
 
 
 class Rewriter:
     """Stands in for `send`. Raises Undecodable for a compressed body that is broken."""
 
-    def __init__(
-        self, send: Send, client: Client, upstream: Upstream, found: Spellings, public: str
-    ) -> None:
-        self._send, self._client = send, client
+    def __init__(self, scope: Scope, send: Send, upstream: Upstream, public: str) -> None:
+        self._scope, self._send = scope, send
+        self._client, origin = scope[SENDER]
         self._prefix, self._public = upstream.path.encode(), public.encode()
-        self._replacer = Replacer(found, self._public)
+        self._replacers = [Replacer(spellings(upstream.host + upstream.path), self._public)]
+        # A server that heeds X-Forwarded-Host puts its own path after the public host.
+        halfway = origin.host + origin.prefix + upstream.path
+        if upstream.path and not f"{public.partition('://')[2]}/".startswith(f"{halfway}/"):
+            self._replacers.insert(0, Replacer(spellings(halfway, from_client=True), self._public))
         self._start: Message | None = None  # held until it is known whether the body has a length
         self._decompressor: Decompressor | None = None  # None: the body passes as it is
-        self.is_head = False
-        self.is_binary = False
 
     async def __call__(self, message: Message) -> None:
         if message["type"] == "http.response.start":
             await self._started(message)
-        elif self._decompressor:
-            await self._body(self._decompressor, message["body"], message.get("more_body", False))
-        else:
+        elif not self._decompressor:
             await self._send(message)
+        elif not self._client.is_gone:
+            await self._body(self._decompressor, message["body"], message.get("more_body", False))
 
     async def _started(self, message: Message) -> None:
         headers = [(n, self._url(v) if n in _WITH_URLS else v) for n, v in message["headers"]]
@@ -108,15 +49,17 @@ class Rewriter:
         status = message["status"]
         if status not in (204, 206, 304) and decompressor.usable and self._has_urls(headers):
             headers = [header for header in headers if header[0] not in _OF_THE_BYTES]
-            if not self.is_head:
+            if self._scope["method"] != "HEAD":
                 self._start, self._decompressor = {**message, "headers": headers}, decompressor
                 return
         await self._send({**message, "headers": headers})
 
     def _has_urls(self, headers: Headers) -> bool:
         content_type = first(headers, b"content-type").lower()
-        if self.is_binary and b"fhir" not in content_type:  # a stored file, maybe with a signature
-            return False
+        if b"fhir" not in content_type:
+            route = find_route("GET", segments(self._scope["path"]))
+            if route.type == "Binary" and route.id:  # a stored file, maybe with a signature
+                return False
         is_data = body_format(content_type) in ("json", "xml", "ndjson")
         return is_data or content_type.startswith(_PAGES)
 
@@ -124,19 +67,28 @@ class Rewriter:
         rest = value.removeprefix(self._prefix)
         if rest != value and rest[:1] in (b"", b"/", b"?"):
             return self._public + rest
-        return self._replacer.feed(value, more=False)
+        return self._replaced(value, more=False)
+
+    def _replaced(self, data: bytes, more: bool) -> bytes:
+        for replacer in self._replacers:
+            data = replacer.feed(data, more)
+        return data
 
     async def _body(self, decompressor: Decompressor, chunk: bytes, more: bool) -> None:
         ready = b""
         for piece in decompressor.feed(chunk):
-            if len(ready) >= limits.PROXY_GATHERED:
+            if len(ready) >= limits.PROXY_GATHERED:  # a few bytes may unpack to gigabytes
                 await self._pass(ready, more=True)
                 ready = b""
-                await asyncio.sleep(0)  # a few bytes may unpack to gigabytes
+                await asyncio.sleep(0)
                 if self._client.is_gone:
                     return
-            ready += self._replacer.feed(piece, more=True)
-        await self._pass(ready if more else ready + self._replacer.feed(b"", more=False), more)
+            ready += self._replaced(piece, more=True)
+        if not more:
+            if decompressor.cut_short:
+                raise Undecodable
+            ready += self._replaced(b"", more=False)
+        await self._pass(ready, more)
 
     async def _pass(self, body: bytes, more: bool) -> None:
         if start := self._start:
