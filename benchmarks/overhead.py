@@ -7,7 +7,6 @@ import json
 import sys
 import tempfile
 import time
-from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -22,9 +21,7 @@ from fhir_audit import AuditMiddleware
 
 from . import workload
 
-ROUNDS = 7
-serving = ContextVar("serving")
-APP = workload.create_app(serving.get)
+ROUNDS = 15
 
 
 class Discard(SpanExporter):
@@ -35,24 +32,24 @@ class Discard(SpanExporter):
 
 
 # Each contender gives its app, and what finishes its background work within the timing.
-def bare(folder):
-    return APP, lambda: None
+def bare(app, folder):
+    return app, lambda: None
 
 
-def tracing(folder):
+def tracing(app, folder):
     provider = TracerProvider()
     provider.add_span_processor(BatchSpanProcessor(Discard(), max_queue_size=2**17))
-    return OpenTelemetryMiddleware(APP, tracer_provider=provider), provider.force_flush
+    return OpenTelemetryMiddleware(app, tracer_provider=provider), provider.force_flush
 
 
-def peer(folder):
+def peer(app, folder):
     config = AuditConfig(service_name="benchmark", emit_mode="sync", telemetry_enabled=False)
-    return PeerMiddleware(APP, JsonlFileSink(folder / "peer.jsonl"), config), lambda: None
+    return PeerMiddleware(app, JsonlFileSink(folder / "peer.jsonl"), config), lambda: None
 
 
-def auditing(folder, file_sink=False, indexed=False, **options):
+def auditing(app, folder, file_sink=False, indexed=False, **options):
     sinks = [str(folder / "events.ndjson")] if file_sink else []
-    app = AuditMiddleware(APP, journal=folder / "journal.db", sinks=sinks, **options)
+    app = AuditMiddleware(app, journal=folder / "journal.db", sinks=sinks, **options)
 
     def finish():
         if indexed:
@@ -79,13 +76,16 @@ async def compare(title, make_requests, count, at_once=16, names=CONTENDERS, hea
     parsing = []
     with tempfile.TemporaryDirectory() as scratch:
         folders = [Path(tempfile.mkdtemp(dir=scratch)) for _ in names]
-        apps = [(name, *CONTENDERS[name](f)) for name, f in zip(names, folders, strict=True)]
+        apps = [
+            (name, *CONTENDERS[name](workload.APP, f))
+            for name, f in zip(names, folders, strict=True)
+        ]
         for round_ in range(ROUNDS + 1):
             requests, took = make_requests(count, round_ * count), {}
             for name, app, finish in apps[round_ % len(apps) :] + apps[: round_ % len(apps)]:
                 gc.collect()
                 start = time.process_time()
-                await workload.drive(app, requests, at_once, serving, headers)
+                await workload.drive(app, requests, at_once, headers)
                 finish()
                 took[name] = (time.process_time() - start) / count * 1e6
             start = time.process_time()
@@ -96,7 +96,9 @@ async def compare(title, make_requests, count, at_once=16, names=CONTENDERS, hea
                 for name in names:
                     added[name].append(took[name] - took["bare"])
     size = sum(len(body) for *_, body in requests) / count / 1000
-    print(f"\n{title}; {size:.1f} kB a body, json.loads {median(parsing):.0f} µs")
+    print(
+        f"\n{title}, {at_once} at a time; {size:.1f} kB a body, json.loads {median(parsing):.0f} µs"
+    )
     print(f"  {'':26}{'adds µs':>9}{'x OTel':>8}{'x loads':>9}")
     for name in list(names)[1:]:
         ratios = [
@@ -112,27 +114,35 @@ def bearer():
     return [(b"authorization", b"Bearer e30." + payload + b"." + b"x" * 342)]
 
 
+WITH_SINK = (*FEW, "… with a file sink")
 CASES = {
-    "read": partial(compare, "Read, 16 at a time", workload.reads, 3711),
-    "search": partial(compare, "Search with 20 entries, 16 at a time", workload.searches, 1220),
+    "read": partial(compare, "Read", workload.reads, 2474),
+    "search": partial(compare, "Search with 20 entries of one patient", workload.searches, 1120),
     "include": partial(
         compare,
-        "The same with an included Patient",
-        partial(workload.searches, include=1),
-        1220,
+        "The same with the Patient included",
+        partial(workload.searches, include=True),
+        1120,
         names=FEW,
     ),
+    "mixed": partial(
+        compare,
+        "Search with 20 entries, across patients",
+        partial(workload.searches, one_patient=False),
+        1220,
+        names=WITH_SINK,
+    ),
     "token": partial(
-        compare, "Read with a bearer JWT", workload.reads, 3711, names=FEW, headers=bearer()
+        compare, "Read with a bearer JWT", workload.reads, 2474, names=WITH_SINK, headers=bearer()
     ),
     "large": partial(
         compare,
         "Search with 1,000 entries",
-        partial(workload.searches, entries=1000),
+        partial(workload.searches, entries=1000, one_patient=False),
         48,
         names=FEW,
     ),
-    "single": partial(compare, "Read, one at a time", workload.reads, 1237, at_once=1),
+    "single": partial(compare, "Read", workload.reads, 1237, at_once=1),
 }
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import json
 import os
 import random
 import re
+from contextvars import ContextVar
 from functools import cache
 from itertools import cycle, islice
 from pathlib import Path
@@ -63,24 +64,31 @@ def reads(count, first=0):
 
 
 @cache
-def _pages(entries, include):
+def _pages(entries, one_patient, include):
     lines = resources()
-    patients = [line for line in lines if line.startswith(b'{"resourceType":"Patient"')]
+    if not one_patient:
+        starts = range(0, len(lines) - entries + 1, min(entries, 50))
+        return [searchset(lines[start : start + entries]) for start in starts]
     pages = []
-    for start in range(0, len(lines) - entries + 1, min(entries, 50)):
-        page = lines[start : start + entries]
-        included = [p for p in patients if json.loads(p)["id"].encode() in page[0]][:include]
-        pages.append((json.loads(page[0])["resourceType"], searchset(page + included)))
+    for patient in (line for line in lines if line.startswith(b'{"resourceType":"Patient"')):
+        reference = b"Patient/" + json.loads(patient)["id"].encode()
+        own = [line for line in lines if reference in line]
+        for start in range(0, len(own) - entries + 1, entries):
+            pages.append(searchset(own[start : start + entries] + [patient] * include))
     return pages
 
 
-def searches(count, first=0, entries=20, include=0):
-    """Consecutive pages of the data, so every type has its share."""
-    pages = islice(cycle(_pages(entries, include)), count)
-    return [
-        (f"/fhir/{type_}", b"_count=%d&_sort=-_lastUpdated" % entries, with_other_ids(body, n))
-        for n, (type_, body) in enumerate(pages, first)
-    ]
+def searches(count, first=0, entries=20, one_patient=True, include=False):
+    """Consecutive pages of each patient's data, or of all data, so every type has its share."""
+    requests = []
+    for n, page in enumerate(islice(cycle(_pages(entries, one_patient, include)), count), first):
+        body = with_other_ids(page, n)
+        query = b"_count=%d" % entries
+        if one_patient:
+            query += b"&patient=" + re.search(rb'"Patient/([^"]+)', body)[1]
+        type_ = re.search(rb'"resource":{"resourceType":"(\w+)', body)[1].decode()
+        requests.append((f"/fhir/{type_}", query, body))
+    return requests
 
 
 def create_app(body_of):
@@ -97,8 +105,11 @@ def create_app(body_of):
     return app
 
 
-async def drive(app, requests, at_once, serving, headers=()):
-    """`serving` is the context variable from which the app takes its answer."""
+_serving = ContextVar("the answer to the request in hand")
+APP = create_app(_serving.get)
+
+
+async def drive(app, requests, at_once=16, headers=()):
     waiting = iter(requests)
 
     async def receive():
@@ -109,7 +120,7 @@ async def drive(app, requests, at_once, serving, headers=()):
 
     async def client():
         for path, query, body in waiting:
-            serving.set(body)
+            _serving.set(body)
             scope = {
                 "type": "http",
                 "asgi": {"version": "3.0", "spec_version": "2.4"},

@@ -211,7 +211,7 @@ def test_ndjson_without_patients_has_one_event_and_an_intent_meanwhile(audited):
     intents = []
     look = lambda: intents.extend(
         audited.index.journal.reader.query("SELECT count(*) FROM intents")
-    )  # noqa: E731
+    )
     played = audited(
         "GET /export", app=streaming(NDJSON, [ndjson({"resourceType": "Organization"})] * 2, look)
     )
@@ -310,10 +310,13 @@ async def test_cancelling_at_any_moment_leaves_exactly_one_event(audited, size):
 
 
 def test_a_fault_of_ours_costs_neither_the_request_nor_its_event(audited, monkeypatch):
-    monkeypatch.setattr(exchange, "batch_kind", None)
     monkeypatch.setattr(exchange.Body, "read", None)
-    played = audited("GET /Patient/a", patient("a"))
+    with capture_logs() as logs:
+        played = audited("GET /Patient/a", patient("a"))
     assert (played.status, played.patients, played.tags) == (200, ["Patient/a"], {"incomplete"})
+    [logged] = logs
+    assert "TypeError" in logged["traceback"]
+    assert "exc_info" not in logged  # with which structlog would print local variables
 
 
 def test_it_works_under_trio(audited):

@@ -6,6 +6,8 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
+import msgspec
+
 from . import profiles
 from .errors import AuditError, JournalError, Refused, RetryLater
 from .journal import Index
@@ -23,6 +25,7 @@ FIRST_RETRY_SECONDS = 0.25
 LAST_RETRY_SECONDS = 30.0
 LONGEST_RETRY_AFTER = 3600.0
 
+_encode = msgspec.json.Encoder().encode
 _Refusals = dict[str, tuple[int, str]]  # event id: its record's seq, and the reason
 
 
@@ -120,6 +123,7 @@ class Courier:
     ) -> Iterator[tuple[Batch, dict[str, int], Record | None]]:
         """Each batch, the seq of each of its events, and the last record that it finishes."""
         batch, finished = Batch([], []), None
+        as_json = getattr(self._destination.sink, "takes_json", False)
         seqs: dict[str, int] = {}
         for record in page:
             batch.records.append(record)
@@ -127,7 +131,7 @@ class Courier:
                 if len(batch.events) == BATCH_EVENTS:
                     yield batch, seqs, finished
                     batch, seqs, finished = Batch([], [record]), {}, None
-                batch.events.append(event)
+                batch.events.append(msgspec.Raw(_encode(event)) if as_json else event)
                 seqs[event["id"]] = record.seq
             finished = record
         if page:

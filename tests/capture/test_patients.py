@@ -301,3 +301,25 @@ def test_a_record_keeps_what_profiles_need_and_no_clinical_content(audited):
     )
     assert str(found.identifiers[0]) == f"{BSN}|1"
     assert "biopsy" not in repr(played.records) and "Smit" not in repr(played.records)
+
+
+@pytest.mark.parametrize("version", ["", "/_history/2"])
+def test_entries_from_another_server_name_that_servers_patients(audited, version):
+    entries = [
+        {"fullUrl": f"{base}/Observation/{id}{version}", "resource": observation(id)}
+        for base in ("https://fhir.example.org/fhir", "https://other.example.org/r4")
+        for id in ("one", "two")
+    ]
+    patients = audited("GET /fhir/Observation", searchset(*entries)).interaction.patients
+    assert {patient.key: len(patient.resources) for patient in patients} == {
+        "Patient/a": 2,
+        "https://other.example.org/r4/Patient/a": 2,
+    }
+
+
+def test_compressed_lines_that_break_off_at_a_lines_end_are_tagged(audited):
+    stream = zlib.compressobj()
+    answer = stream.compress(ndjson(patient("a"))) + stream.flush(zlib.Z_SYNC_FLUSH)
+    headers = {"content-type": "application/fhir+ndjson", "content-encoding": "deflate"}
+    played = audited("GET /files/1", answer, answer_headers=headers)
+    assert (played.patients, played.tags) == (["Patient/a"], {"incomplete"})

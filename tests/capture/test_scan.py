@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from fhir_audit.capture import scan as scan_module
 from fhir_audit.capture.content import summarize
+from fhir_audit.capture.patients import Patients
 from fhir_audit.capture.scan import scan
 from fhir_audit.capture.tree import parse
 
@@ -16,7 +17,7 @@ from ..support.shared import synthea
 WORDS = st.sampled_from(
     ["Patient", "Patient/a", "Patient/b/_history/1", "http://x/Patient/c", "Patient?_id=d",
      "Binary/1", "http://x/Patient", "urn:uuid:1", "#p", "a", "", 'Patient"', "Task", "Patient\\",
-     "Patient/Patient/e"]
+     "Patient/Patient/e", "http://y/Task/1", "http://y/Task/"]
 )  # fmt: skip
 KEYS = st.sampled_from(
     ["reference", "type", "identifier", "value", "subject", "patient", "for", "id", "url", "meta",
@@ -52,11 +53,25 @@ RESOURCES = resources(st.lists(resources(st.just([])), max_size=1))
 ENTRIES = st.fixed_dictionaries(
     {"resource": RESOURCES}, optional={"fullUrl": WORDS, "search": VALUES}
 )
+NEAR_COPIES = st.builds(
+    lambda first, changes: [
+        first | {"resource": first["resource"] | inner} | outer for inner, outer in changes
+    ],
+    ENTRIES,
+    st.lists(
+        st.tuples(
+            st.dictionaries(KEYS, WORDS | REFERENCES, max_size=1),
+            st.fixed_dictionaries({}, optional={"fullUrl": WORDS}),
+        ),
+        min_size=2,
+        max_size=3,
+    ),
+)
 SEARCHSETS = st.fixed_dictionaries(
     {
         "resourceType": st.just("Bundle"),
         "type": st.just("searchset"),
-        "entry": st.lists(ENTRIES, max_size=3),
+        "entry": st.lists(ENTRIES, max_size=3) | NEAR_COPIES,
     },
     optional={
         "link": st.lists(
@@ -78,10 +93,14 @@ RESPELLINGS = st.sampled_from(
 
 def comparable(content):
     items = [
-        (i.resource, set(i.mentions), i.full_url, i.identifiers)
+        (resource, set(i.mentions), i.full_url and i.full_url.rpartition("/")[0], i.identifiers)
         for i in [content.root, *content.entries]
+        for resource in [i.resource, *i.alike]
     ]
-    return items, set(content.loose), content.bundle_type, content.self_link, content.issues
+    patients = Patients(["http://x"])
+    patients.add_results(content)
+    owned = {key: found.resources for key, found in patients.found.items()}, patients.unowned
+    return items, owned, set(content.loose), content.bundle_type, content.self_link, content.issues
 
 
 def test_the_fast_path_never_changes_an_answer():
@@ -92,11 +111,12 @@ def test_the_fast_path_never_changes_an_answer():
     def check(resource, respelling):
         data = json.dumps(resource).replace(*respelling).encode()
         if fast := scan(data):
-            taken.append(data)
+            taken.append(fast)
             assert comparable(fast) == comparable(summarize(parse(data)))
 
     check()
     assert len(taken) > 200
+    assert sum(any(item.alike for item in content.entries) for content in taken) > 5
 
 
 def test_ordinary_data_needs_no_full_parse(monkeypatch):

@@ -72,3 +72,33 @@ def audited_ledger():
 
 def wrapped_ledger():
     return AuditMiddleware(ledger())
+
+
+def audited_fhirstarter():
+    from fhir.resources.R4B.bundle import Bundle
+    from fhir.resources.R4B.observation import Observation
+    from fhirstarter import FHIRProvider, FHIRStarter, InteractionContext
+    from fhirstarter.exceptions import FHIRResourceNotFoundError
+
+    provider, stored = FHIRProvider(), {}
+
+    @provider.create(Observation)
+    async def create(context: InteractionContext, resource: Observation):
+        resource.id = f"o{len(stored)}"
+        stored[resource.id] = resource
+        return resource
+
+    @provider.read(Observation)
+    async def read(context: InteractionContext, id_: str):
+        if id_ not in stored:
+            raise FHIRResourceNotFoundError
+        return stored[id_]
+
+    @provider.search_type(Observation)
+    async def search(context: InteractionContext, code: str | None):
+        return Bundle(type="searchset", entry=[{"resource": r} for r in stored.values()])
+
+    app = FHIRStarter()
+    app.add_providers(provider)
+    app.add_middleware(AuditMiddleware)
+    return app

@@ -1,7 +1,7 @@
 """What a parsed body holds: its resources, and where each mentions a patient."""
 
 import re
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from typing import Any
 
 from msgspec import Struct, field
@@ -32,6 +32,7 @@ class Item(Struct, gc=False):
     mentions: list[Mention]
     full_url: str | None = None
     identifiers: tuple[Identifier, ...] = ()  # a Patient's own
+    alike: Sequence[Resource] = ()  # the next entries, which have the same mentions and base
 
 
 class Content(Struct):

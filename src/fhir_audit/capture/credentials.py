@@ -13,7 +13,7 @@ _NAME = re.compile(
     rb"(?:%s)\d*$|^(?:token|key|pwd|pass|auth|authorization|bearer|jwt|sig|signature)$" % _WORDS
 )
 _WORTH_A_LOOK = re.compile(
-    rb"%|token|secret|pass|pwd|key|assert|cred|sess|verif|sig|auth|bearer|jwt", re.IGNORECASE
+    rb"%|token|secret|pass|pwd|key|assert|cred|sess|verif|sig|auth|bearer|jwt"
 )
 _PAIR = re.compile(rb"(?<![^&;?#])([^&;?#=]*+)=([^&]*+)")
 _INNER_NAME = re.compile(rb"[&;?#]([^&;?#=]*+)=")
@@ -22,7 +22,7 @@ _USER_INFO = re.compile(rb"(?<=://)[^/?#@&\s]*+@")
 
 
 def mask(data: bytes) -> bytes:
-    if _WORTH_A_LOOK.search(data):
+    if b"=" in data and _WORTH_A_LOOK.search(data.lower()):
         data = _PAIR.sub(_mask_pair, data)
     if b"eyJ" in data:
         data = _JWT.sub(MASK, data)

@@ -5,7 +5,7 @@ import re
 
 from .content import Content, summarize
 from .scan import scan
-from .tree import Unreadable, is_xml, parse
+from .tree import Unreadable, is_too_dense, is_xml, parse
 
 _JSON_REFERENCE = re.compile(rb'"reference"\s{0,64}:\s{0,64}"([^"]{1,1024})"')
 _JSON_PATIENT = re.compile(rb'"resourceType"\s*:\s*"Patient"\s*,\s*"id"\s*:\s*"([^"]{1,256})"')
@@ -24,7 +24,7 @@ def may_be_fhir(data: bytes) -> bool:
 
 
 def read_document(data: bytes, *, with_tree: bool = False) -> Content:
-    content = None if with_tree else scan(data)
+    content = None if with_tree or is_too_dense(data) else scan(data)
     if content is None:
         try:
             content = summarize(parse(data))

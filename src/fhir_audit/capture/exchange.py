@@ -1,11 +1,12 @@
 """One request and its response, from which Records are made."""
 
 from collections.abc import Iterable
+from itertools import chain
 from typing import Literal
 
 from .. import clock, limits
 from ..definitions import RESOURCE_TYPES
-from ..log import log
+from ..log import log_fault
 from ..record import INCOMPLETE, Interaction, Outcome, Record
 from .batch import batch_kind, describe_batch
 from .body import Body, Watch
@@ -68,7 +69,7 @@ class Exchange:
         try:
             self._scope_user = scope_user(user)
         except Exception:
-            log.exception("scope['user'] could not be read")
+            log_fault("scope['user'] could not be read")
 
     def start_response(self, status: int, headers: Iterable[tuple[bytes, bytes]]) -> None:
         self.status = status
@@ -226,9 +227,9 @@ class Exchange:
 
     def _find_base(self, content: Content) -> None:
         """Where the path does not show the base, an absolute URL on this host may."""
-        items = [*filter(None, [content.root]), *content.entries[:20]]
-        urls = [item.full_url for item in items] + content.loose[:20]
-        urls += [mention for item in items for mention in item.mentions[:20]]
+        items = [*filter(None, [content.root]), *content.entries]
+        mentions = (mention for item in items for mention in item.mentions)
+        urls = chain((item.full_url for item in items), content.loose, mentions)
         route = self.request.route
         roots = [place(root) for root in (*self.request.roots, f"http://{self.request.host}")]
         for base in map(place, filter(None, (base_of(u) for u in urls if isinstance(u, str)))):
@@ -280,7 +281,7 @@ class Exchange:
 
     def _record_at_least(self, outcome: Outcome | None) -> Record:
         """A fault of ours must cost neither the request nor its place in the trail."""
-        log.exception("an exchange could not be read, and is recorded as incomplete")
+        log_fault("an exchange could not be read, and is recorded as incomplete")
         request = self.request
         ask = Ask(request.method, "", request.route, whole=False)
         return self._record([describe(ask, Answer(self.status, outcome), Patients(()))])

@@ -68,6 +68,7 @@ class Lines:
             self._blind, self._whole = True, False
         if self._blind or not more:
             self._read(b"", False)
+            self._whole = self._whole and not decompressor.cut_short
         if not self._line:
             ready, self._held = bytes(self._held) + chunk, bytearray()
         elif ended_line:

@@ -9,7 +9,8 @@ from typing import Literal
 from ..limits import MIB
 
 Format = Literal["json", "xml", "ndjson", "form"]
-_Step = Callable[[bytes], Iterator[bytes]]
+# Undoes one encoding, and says whether its stream has begun and not ended.
+_Step = tuple[Callable[[bytes], Iterator[bytes]], Callable[[], bool]]
 _PIECE = MIB
 _MOST_ENCODINGS = 4
 
@@ -40,11 +41,16 @@ class Decompressor:
         self.usable = len(self._names) <= _MOST_ENCODINGS and all(n in _STEPS for n in self._names)
         self._steps = [_STEPS[name]() for name in self._names] if self.usable else []
 
+    @property
+    def cut_short(self) -> bool:
+        """Whether what was fed so far lacks its end."""
+        return any(is_open() for _, is_open in self._steps)
+
     def feed(self, data: bytes) -> Iterator[bytes]:
         if not self.usable:
             raise Undecodable
         pieces: Iterable[bytes] = [data]
-        for step in self._steps:
+        for step, _ in self._steps:
             pieces = _through(step, pieces)
         try:
             yield from pieces
@@ -52,7 +58,7 @@ class Decompressor:
             raise Undecodable from error
 
 
-def _through(step: _Step, pieces: Iterable[bytes]) -> Iterator[bytes]:
+def _through(step: Callable[[bytes], Iterator[bytes]], pieces: Iterable[bytes]) -> Iterator[bytes]:
     for piece in pieces:
         yield from step(piece)
 
@@ -77,7 +83,7 @@ def _zlib() -> _Step:
                     rest, full, stream = stream.unused_data.lstrip(b"\0"), False, None
                 yield piece
 
-    return step
+    return step, lambda: stream is not None or bool(start)
 
 
 def _window_bits(start: bytes) -> int:
@@ -98,7 +104,7 @@ def _brotli() -> _Step:
             yield piece
             data = b""
 
-    return step
+    return step, lambda: not stream.is_finished()
 
 
 def _zstd() -> _Step:
@@ -108,7 +114,7 @@ def _zstd() -> _Step:
         for offset in range(0, len(data), 256):  # it has no output limit; these give at most 8 MiB
             yield stream.decompress(data[offset : offset + 256])
 
-    return step
+    return step, lambda: False  # across frames, the library does not tell
 
 
 _STEPS: dict[str, Callable[[], _Step]] = {"gzip": _zlib, "x-gzip": _zlib, "deflate": _zlib}

@@ -1,7 +1,7 @@
 """Decides which mentions are the same patient."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from urllib.parse import unquote
 
@@ -16,6 +16,7 @@ from .route import find_route, segments
 _LITERAL = re.compile(
     r"(?:([^?#]*)/)?(Patient|Binary)/([^/?#]+)(?:/_history/[^/?#]*)?/?(?:[?#].*)?"
 )
+_PLAIN = re.compile(r"Patient/[A-Za-z0-9.-]{1,64}")
 _URL = re.compile(r"https?://(?:[^/@]*@)?([^/?#]*?)(?::(?:80|443))?(/[^?#]*)?(?:[?#].*)?", re.I)
 
 
@@ -28,14 +29,24 @@ def place(base: str) -> str:
 
 
 def _place_of_link(url: str) -> str | None:
-    path = url.partition("?")[0][: limits.TEXT]
-    return _base_place(path) if _URL.fullmatch(path) else None
+    return _base_place(url.partition("?")[0][: limits.TEXT])
 
 
 @lru_cache(maxsize=256)
-def _base_place(url: str) -> str:
+def _base_place(url: str) -> str | None:
+    if not _URL.fullmatch(url):
+        return None
     host, *parts = place(url).split("/")
     return host + find_route("GET", parts).base.rstrip("/")
+
+
+def _base_of_entry(item: Item) -> str | None:
+    return _base_above(item.full_url.rpartition("/")[0][: limits.TEXT]) if item.full_url else None
+
+
+@lru_cache(maxsize=1024)
+def _base_above(parent_url: str) -> str | None:
+    return base_of(f"{parent_url}/x")
 
 
 class Patients:
@@ -54,17 +65,22 @@ class Patients:
         here = place(base[: limits.TEXT])
         return here in self._also_own or any(here == place(own) for own in self._own)
 
-    def add(self, mentions: Iterable[Mention], resource: Resource | None = None) -> bool:
+    def add(
+        self,
+        mentions: Iterable[Mention],
+        resource: Resource | None = None,
+        alike: Sequence[Resource] = (),
+    ) -> bool:
         """True if any of them is a patient."""
-        any_found = False
+        any_found, last = False, alike[-1] if alike else resource
         for mention in mentions:
             patients = self._resolved.get(mention)
             if patients is None:
                 patients = self._resolved[mention] = self._resolve(mention)
             for patient in patients:
                 any_found = True
-                if resource and not (patient.resources and patient.resources[-1] is resource):
-                    patient.resources.append(resource)
+                if resource and not (patient.resources and patient.resources[-1] is last):
+                    patient.resources += (resource, *alike)
         return any_found
 
     def add_item(self, item: Item, resource: Resource, base: str | None = None) -> bool:
@@ -76,7 +92,7 @@ class Patients:
             mentions = [_on_base(base, mention) for mention in mentions]
         if item.resource.binaries:
             resource.binaries = () if base else self._own_binaries(item.resource.binaries)
-        return self.add(mentions, resource)
+        return self.add(mentions, resource, item.alike)
 
     def add_results(self, content: Content) -> None:
         """What a search, history or operation gave."""
@@ -102,12 +118,12 @@ class Patients:
             ):
                 patients = resolved.get(mentions[0])
                 if patients and len(patients) == 1:
-                    patients[0].resources.append(resource)
+                    patients[0].resources += (resource, *item.alike)
                     continue
-            base = base_of(item.full_url) if foreign else None
+            base = _base_of_entry(item) if foreign else None
             owned = self.add_item(item, resource, base if base in foreign else None)
             if not owned and resource.type != "OperationOutcome":
-                self.unowned.append(resource)
+                self.unowned += (resource, *item.alike)
         self.add(content.loose)
 
     def add_stored(self, content: Content, resource: Resource | None) -> bool:
@@ -116,7 +132,7 @@ class Patients:
         for item in content.entries:
             mentions: list[Mention] = [_itself(item)] if item.resource.type == "Patient" else []
             mentions += item.mentions
-            if base := base_of(item.full_url):
+            if base := _base_of_entry(item):
                 mentions = [_on_base(base, mention) for mention in mentions]
             owned |= self.add(mentions, resource)
         if resource and content.root and content.root.resource.binaries:
@@ -131,8 +147,7 @@ class Patients:
         own_link = content.self_link and _place_of_link(content.self_link)
         if own_link:
             self._also_own.add(own_link)
-        urls = {item.full_url.rpartition("/")[0] for item in content.entries if item.full_url}
-        bases = {base for url in urls if (base := base_of(url.removesuffix("/_history") + "/x"))}
+        bases = {base for item in content.entries if (base := _base_of_entry(item))}
         foreign = {base for base in bases if not self.is_own(base)}
         if not own_link and foreign == bases and len(set(map(place, foreign))) == 1:
             self._also_own.update(map(place, foreign))
@@ -184,6 +199,8 @@ class Patients:
         return patient
 
     def _reference(self, text: str) -> str | None:
+        if _PLAIN.fullmatch(text):
+            return text
         match = _LITERAL.fullmatch(text.strip())
         if not match or match[2] != "Patient":
             return None

@@ -101,28 +101,53 @@ def _searchset(top: _Top, data: bytes) -> Content | None:
         envelope += _count(link.url)
         if link.relation == "self":
             content.self_link = link.url
-    entries, counts, types = top.entry or (), [], set()
-    for entry in entries:
-        head, full_url = entry.resource, entry.fullUrl
-        found, count = _item(head, full_url)
-        content.entries.append(found)
-        counts.append(count)
-        types.add(head.resourceType)
-        if full_url and "Patient" in full_url:
-            envelope += _count(full_url)
-        if head.resourceType == "Patient" and full_url is not None and "Patient/" not in full_url:
+    entries = top.entry or ()
+    content.entries, count = _runs(entries)
+    for found in content.entries:
+        if (url := found.full_url) is None:
+            continue
+        if found.resource.type == "Patient" and "Patient/" not in url:
             return None  # other entries may refer to it by that URL
+        count += _count(url)
     total = len(_WORD.findall(data))
-    has_binaries = not ATTACHING_TYPES.isdisjoint(types) and b"Binary" in data
-    if envelope + sum(counts) == total and not has_binaries:
+    attaching = any(found.resource.type in ATTACHING_TYPES for found in content.entries)
+    if envelope + count == total and not (attaching and b"Binary" in data):
         return content
 
-    for position, raw_entry in enumerate(_decode_raw(data).entry):
-        raw, entry = bytes(raw_entry.resource), entries[position]
-        total -= len(_WORD.findall(raw))
-        if not _is_all(counts[position], entry.resource, raw):
-            content.entries[position] = item(_decode(raw), (), entry.fullUrl)
+    content.entries = []
+    for entry, raw_entry in zip(entries, _decode_raw(data).entry, strict=True):
+        raw = bytes(raw_entry.resource)
+        found, count = _item(entry.resource, entry.fullUrl)
+        if not _is_all(count, entry.resource, raw):
+            found = item(_decode(raw), (), entry.fullUrl)
+        content.entries.append(found)
+        total -= len(_WORD.findall(raw)) + _count(entry.fullUrl)
     return content if total == envelope else None
+
+
+def _runs(entries: tuple[_Entry, ...]) -> tuple[list[Item], int]:
+    """An item for each run of entries that are alike, and how often they account for the word."""
+    items: list[Item] = []
+    alike: list[Resource] = []
+    total = count = 0
+    run = None
+    for entry in entries:
+        head, url = entry.resource, entry.fullUrl
+        type_, meta = head.resourceType, head.meta
+        traits = (type_, head.subject, head.patient, url and url.rpartition("/")[0])
+        plain = not (head.contained or head.beneficiary or head.for_)
+        if plain and traits == run:
+            if meta is None:
+                alike.append(Resource(type_, head.id))
+            else:
+                alike.append(Resource(type_, head.id, meta.versionId, meta.security))
+        else:
+            found, count = _item(head, url)
+            found.alike = alike = []
+            items.append(found)
+            run = traits if plain and type_ not in ("Patient", "Task") else None
+        total += count
+    return items, total
 
 
 def _count(url: str | None) -> int:

@@ -51,8 +51,19 @@ def is_xml(data: bytes) -> bool:
     return _STARTS_AS_XML.match(data) is not None
 
 
+def is_too_dense(data: bytes) -> bool:
+    """A tree takes up to 50 times the memory of its text, so its nodes are estimated first."""
+    if len(data) <= limits.NODES:
+        return False
+    marks = b"<=" if is_xml(data) else b"{[,"
+    windows = range(0, len(data), _IN_PIECES)
+    return sum(data.count(m, at, at + _IN_PIECES) for at in windows for m in marks) > limits.NODES
+
+
 def parse(data: bytes) -> Any:
     """By its content, since servers accept bodies whatever they are labelled."""
+    if is_too_dense(data):
+        raise Unreadable
     try:
         return _xml(data) if is_xml(data) else _json(data.removeprefix(_BOM))
     except (ValueError, RecursionError):

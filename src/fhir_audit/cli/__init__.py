@@ -11,6 +11,9 @@ from ..errors import AuditError
 from .check import status, verify
 from .demo import demo
 from .export import export
+from .proxy import proxy
+from .report import report
+from .serve import serve
 from .ship import forget, resend, ship
 from .tail import tail
 
@@ -24,6 +27,9 @@ for command in (
     demo,
     tail,
     export,
+    report,
+    serve,
+    proxy,
     status,
     verify,
     ship,

@@ -67,7 +67,7 @@ def open_to_write(path: Path, sync: str) -> Connection:
     connection = connect(path)
     try:
         if _is_new(connection, path):
-            connection.execute("PRAGMA journal_mode = WAL")
+            connection.executescript("PRAGMA page_size = 8192; PRAGMA journal_mode = WAL")
             connection.executescript(f"""
                 BEGIN IMMEDIATE; {_TABLES}
                 INSERT INTO meta VALUES ('id', '{secrets.token_hex(16)}'),

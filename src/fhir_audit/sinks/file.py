@@ -14,6 +14,8 @@ _encode_lines = msgspec.json.Encoder().encode_lines
 
 
 class FileSink(Sink):
+    takes_json = True
+
     def __init__(self, address: Address) -> None:
         address.allow_only()
         self._path = Path(unquote(address.url.path))

@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet
+
+.PHONY: demo test lint bench fuzz release-check
+
+demo: .venv/base
+	@$(BIN)/fhir-audit demo
+
+test: .venv/dev
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict src
+
+# One at a time: make bench BENCHMARKS=overhead
+BENCHMARKS ?= overhead rendering scaling sockets proxy search
+bench: .venv/dev
+	@set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
+
+SECONDS ?= 30
+fuzz: .venv/fuzz
+	$(BIN)/python -m fuzz $(SECONDS)
+
+release-check: .venv/dev
+	scripts/check_release.sh
+
+.venv/base: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(INSTALL) "pip>=25.1"
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/dev: .venv/base
+	$(INSTALL) --editable ".[server,postgresql,kafka]" --group dev
+	@touch $@
+
+.venv/fuzz: .venv/dev
+	$(INSTALL) --group fuzz
+	@touch $@

@@ -1,0 +1,65 @@
+"""Throughput and p99 under uvicorn, over loopback, with wrk as the client."""
+
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+from contextlib import ExitStack
+from itertools import cycle
+from pathlib import Path
+from statistics import median
+
+from tests.support.processes import eventually, uvicorn
+
+from . import overhead, workload
+
+ROUNDS, SECONDS, CONNECTIONS = 5, 2, 16
+CASES = {
+    "read": ("/fhir/Observation/1", workload.reads),
+    "search": ("/fhir/Observation?_count=20", workload.searches),
+}
+
+
+def create_app():
+    bodies = cycle(body for *_, body in CASES[os.environ["CASE"]][1](1237))
+    app = workload.create_app(bodies.__next__)
+    return overhead.CONTENDERS[os.environ["CONTENDER"]](app, Path(os.environ["FOLDER"]))[0]
+
+
+def load(url):
+    """Requests a second, and the 99th percentile in ms."""
+    command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{SECONDS}s", "--latency", url]
+    report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "Non-2xx" not in report, report
+    value, unit = re.search(r"99%\s+([\d.]+)(\w+)", report).groups()
+    rate = float(re.search(r"Requests/sec:\s+([\d.]+)", report)[1])
+    return rate, float(value) * {"us": 0.001, "ms": 1, "s": 1000}[unit]
+
+
+def compare(case, workers):
+    with ExitStack() as stack:
+        urls = {}
+        for name in overhead.FEW:
+            folder = stack.enter_context(tempfile.TemporaryDirectory())
+            variables = {"CASE": case, "CONTENDER": name, "FOLDER": folder}
+            options = "--factory", "--workers", workers
+            server = stack.enter_context(
+                uvicorn(f"{__spec__.name}:create_app", *options, env=variables)
+            )
+            eventually(lambda s=server: s.output.count("startup complete") == workers)
+            urls[name] = server.url + CASES[case][0]
+        rounds = [{name: load(url) for name, url in urls.items()} for _ in range(ROUNDS + 1)][1:]
+    print(f"\n{f'{case}, {workers} worker(s)':22}{'requests/s':>12}{'x bare':>8}{'p99 ms':>8}")
+    for name in urls:
+        rate, p99 = (median(each[name][n] for each in rounds) for n in (0, 1))
+        share = median(each[name][0] / each["bare"][0] for each in rounds)
+        print(f"  {name:20}{rate:12,.0f}{share:8.2f}{p99:8.1f}", flush=True)
+
+
+if __name__ == "__main__":
+    if not shutil.which("wrk"):
+        raise SystemExit("this benchmark needs wrk (Debian: apt-get install wrk)")
+    for case in CASES:
+        for workers in (1, 2):
+            compare(case, workers)

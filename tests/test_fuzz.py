@@ -1,0 +1,16 @@
+"""The fuzzer's seeds, and everything that it has found."""
+
+import pytest
+
+from fuzz.targets import TARGETS
+
+FINDINGS = []
+
+
+@pytest.mark.parametrize(
+    ("name", "data"),
+    [(name, seed) for name, (_, seeds) in TARGETS.items() for seed in seeds] + FINDINGS,
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_the_targets_assertions_hold(name, data):
+    TARGETS[name][0](data)
