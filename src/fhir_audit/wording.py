@@ -26,13 +26,11 @@ _HISTORY = ("read the history of", "read the history of")
 _NOUNS = {
     "AllergyIntolerance": ("allergy", "allergies"),
     "Binary": ("file", "files"),
-    "Condition": ("diagnosis", "diagnoses"),
     "Coverage": ("insurance record", "insurance records"),
     "DocumentReference": ("document", "documents"),
     "Encounter": ("visit", "visits"),
     "Immunization": ("vaccination", "vaccinations"),
     "MedicationRequest": ("prescription", "prescriptions"),
-    "Observation": ("test result", "test results"),
     "Patient": ("personal record", "personal records"),
     "ServiceRequest": ("order", "orders"),
 }
@@ -137,7 +135,7 @@ def what(access: Access) -> str:
 
 
 def deed(access: Access) -> str:
-    """Such as "Read a test result". It holds no id and no query, so names no other patient."""
+    """Such as "Read a prescription". It holds no id and no query, so names no other patient."""
     record, interaction = access.record, access.interaction
     tried = interaction.outcome != "0"
     if record.gap:
@@ -186,7 +184,7 @@ def _nouns(resource_type: str) -> tuple[str, str]:
 
 
 def results_seen(access: Access) -> str:
-    """Such as "3 test results, 1 visit": what a search or an operation gave of this patient."""
+    """Such as "3 documents, 1 visit": what a search or an operation gave of this patient."""
     interaction = access.interaction
     if interaction.outcome != "0" or (interaction.target and interaction.action != "E"):
         return ""

@@ -89,7 +89,10 @@ def _serve(journal: Path, profile: str, folder: Path, host: str, port: int) -> N
         with closing(Journal.created(load_settings(journal=journal))) as kept:
             kept.append(*month)
         typer.echo("A month of a made-up clinic. Try the patient anna, or her BSN 999911120.\n")
-        run_viewer(listener, journal, profile=profile, on_link=_open_in_a_browser)
+        sinks = [folder / "events.ndjson"] if journal.parent == folder else []
+        run_viewer(
+            listener, None, _open_in_a_browser, journal=journal, profile=profile, sinks=sinks
+        )
 
 
 def _audit(

@@ -63,7 +63,7 @@ def report(
                 log.warning("this look waits in the journal", journal=str(settings.journal))
         if problem:
             raise problem
-        if not made.person.known:
+        if not made.is_known:
             log.warning("no event names this patient")
         for chunk in formats.as_csv(made) if format_ is Format.CSV else formats.as_text(made):
             sys.stdout.buffer.write(chunk.encode())

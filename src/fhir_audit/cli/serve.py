@@ -7,15 +7,14 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from importlib.util import find_spec
 from ipaddress import ip_address
-from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Unpack
 
 import typer
 
 from .. import profiles
 from ..errors import AuditError
 from ..log import log
-from ..settings import Settings
+from ..settings import Options, Settings
 from .common import JournalOption, ProfileOption, catch_up, load_settings, open_index
 
 HostOption = Annotated[str, typer.Option(metavar="ADDRESS", help="The address to listen on.")]
@@ -37,8 +36,9 @@ def serve(
     profile: ProfileOption = None,
 ) -> None:
     """Serve the viewer, the patient access report and the FHIR search API."""
+    profile = profile and profiles.canonical(profile, "--profile")
     with listen(host, port) as listener:
-        run_viewer(listener, journal, store, profile and profiles.canonical(profile, "--profile"))
+        run_viewer(listener, store, journal=journal, profile=profile)
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -55,17 +55,16 @@ def listen(host: str, port: int) -> socket.socket:
 
 def run_viewer(
     listener: socket.socket,
-    journal: Path | None,
     store: str | None = None,
-    profile: str | None = None,
     on_link: Callable[[str], object] = lambda link: None,
+    **options: Unpack[Options],
 ) -> None:
     import uvicorn
 
     from ..repository import AuditRepository
 
-    check_trail(load_settings(journal=journal), store)
-    app = AuditRepository(journal=journal, store=store, profile=profile)
+    check_trail(load_settings(**options), store)
+    app = AuditRepository(store=store, **options)
     address, port = listener.getsockname()[:2]
     ip = ip_address(address)
     shown = socket.gethostname() if ip.is_unspecified else f"[{ip}]" if ip.version == 6 else ip

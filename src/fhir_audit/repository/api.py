@@ -11,7 +11,7 @@ from .. import clock, limits, profiles
 from ..access import Access
 from ..profiles.codes import Json
 from ..profiles.values import text
-from . import paging, search
+from . import fhir_xml, paging, search
 from .patients import Name
 from .problem import Problem
 from .visit import Visit
@@ -22,7 +22,7 @@ _WRITES = {"POST": "create", "PUT": "update", "PATCH": "patch", "DELETE": "delet
 
 
 def search_events(visit: Visit) -> Response:
-    _require_json(visit)
+    _require_a_format(visit)
     asked = search.parse(visit.parameters, visit.trail.profile, visit.look)
     bundle: Json = {"resourceType": "Bundle", "type": "searchset"}
     links = {"self": visit.parameters}
@@ -43,7 +43,7 @@ def search_events(visit: Visit) -> Response:
         {"relation": relation, "url": visit.url("/fhir/AuditEvent", parameters)}
         for relation, parameters in links.items()
     ]
-    return _fhir(bundle | {"entry": entries} if entries else bundle)
+    return _fhir(visit, bundle | {"entry": entries} if entries else bundle)
 
 
 def _total(visit: Visit, asked: search.Search) -> int:
@@ -75,19 +75,19 @@ def _warning(visit: Visit, cursor: paging.Cursor) -> Json:
 
 
 def read_event(visit: Visit) -> Response:
-    _require_json(visit)
+    _require_a_format(visit)
     _take_no_parameters(visit)
     event_id, render = visit.request.path_params["id"], profiles.get(visit.trail.profile)
     for access in paging.around_event(visit.trail.store, event_id):
         for event in render(access.alone()):
             if event.get("id") == event_id:
                 visit.look.opened += [Name.of(access)] if access.patient else []
-                return _fhir(event)
+                return _fhir(visit, event)
     raise Problem(404, f"There is no AuditEvent with this id in {visit.trail.profile}.")
 
 
 def metadata(visit: Visit) -> Response:
-    _require_json(visit)
+    _require_a_format(visit)
     version, profile = _version(visit), visit.trail.profile
     resource = {
         "type": "AuditEvent",
@@ -107,7 +107,7 @@ def metadata(visit: Visit) -> Response:
             "url": visit.url("/fhir"),
         },
         "fhirVersion": _RELEASES.get(version, version),
-        "format": ["json"],
+        "format": _formats(visit),
         "rest": [{"mode": "server", "resource": [resource]}],
     }
     if version == "STU3":
@@ -115,7 +115,7 @@ def metadata(visit: Visit) -> Response:
     elif version == _BALLOT:
         del statement["kind"]
         statement["acceptUnknown"] = False
-    return _fhir(statement)
+    return _fhir(visit, statement)
 
 
 def anything_else(visit: Visit) -> Response:
@@ -127,7 +127,7 @@ def anything_else(visit: Visit) -> Response:
 
 
 def failure(visit: Visit, problem: Problem) -> Response:
-    return _fhir(_outcome(visit, "error", problem.code, str(problem)), problem.status)
+    return _fhir(visit, _outcome(visit, "error", problem.code, str(problem)), problem.status)
 
 
 def _outcome(visit: Visit, severity: str, code: str, message: str) -> Json:
@@ -142,10 +142,26 @@ def _version(visit: Visit) -> str:
     return profiles.fhir_version(visit.trail.profile)
 
 
-def _require_json(visit: Visit) -> None:
-    wanted = dict(visit.parameters).get("_format") or visit.request.headers.get("accept") or "json"
-    if not re.search(r"json|\*", wanted, re.IGNORECASE):
-        raise Problem(406, "This repository answers in JSON only.")
+def _formats(visit: Visit) -> list[str]:
+    return ["json", "xml"] if _version(visit) in fhir_xml.PACKAGES else ["json"]
+
+
+def _format(visit: Visit) -> str | None:
+    """The one that the client likes best. A browser, which takes XML too, gets JSON."""
+    wanted = dict(visit.parameters).get("_format") or visit.request.headers.get("accept") or "*"
+    weights: dict[str, float] = {}
+    for offer in wanted.lower().split(","):
+        media_type, weight = offer.partition(";")[0], re.search(r";\s*q=(\d(\.\d+)?)", offer)
+        is_json = re.search(r"json|\*|html", media_type)
+        name = "json" if is_json else "xml" if "xml" in media_type else ""
+        weights[name] = max(weights.get(name, 0), float(weight[1]) if weight else 1)
+    offered = (name for name in weights if name in _formats(visit) and weights[name])
+    return max(offered, key=weights.__getitem__, default=None)
+
+
+def _require_a_format(visit: Visit) -> None:
+    if _format(visit) is None:
+        raise Problem(406, f"This repository answers in {' or '.join(_formats(visit)).upper()}.")
 
 
 def _take_no_parameters(visit: Visit) -> None:
@@ -154,6 +170,10 @@ def _take_no_parameters(visit: Visit) -> None:
             raise Problem(400, f"unknown parameter {name[:50]!r}", "not-supported")
 
 
-def _fhir(resource: Json, status: int = 200) -> Response:
-    media_type = "application/fhir+json; charset=utf-8"
-    return Response(msgspec.json.encode(resource), status, media_type=media_type)
+def _fhir(visit: Visit, resource: Json, status: int = 200) -> Response:
+    name = _format(visit) or "json"
+    if name == "xml":
+        body = fhir_xml.encode(resource, _version(visit))
+    else:
+        body = msgspec.json.encode(resource)
+    return Response(body, status, media_type=f"application/fhir+{name}; charset=utf-8")

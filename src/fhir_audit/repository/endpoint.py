@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import islice
 from traceback import format_exception
-from urllib.parse import quote, unquote_plus
+from urllib.parse import parse_qsl, quote, unquote_plus
 
 import anyio.to_thread
 from starlette.requests import ClientDisconnect, Request
@@ -85,7 +85,8 @@ class Endpoint:
             raise Problem(415, "The body must be a form: application/x-www-form-urlencoded.")
         if len(request.scope["query_string"]) > limits.FORM:
             raise Problem(414, f"A query has at most {limits.FORM} bytes.")
-        visit.parameters = parse_parameters(request.scope["query_string"] + b"&" + visit.form)
+        both = request.scope["query_string"] + b"&" + visit.form
+        visit.parameters = parse_qsl(both.decode(errors="replace"), keep_blank_values=True)
 
     def _records(
         self, visit: Visit, seen: capture.Request, problem: Problem | None

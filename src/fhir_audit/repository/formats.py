@@ -82,7 +82,8 @@ def _text_rows(report: Report) -> Iterator[str]:
     yield "\nWho"
     for visitor in report.visitors:
         refusals = f" ({visitor.refused:,} refused)" if visitor.refused else ""
-        yield f"{visitor.accesses:7,}  {_who(visitor.line)}{refusals}"
+        only = ": the audit trail, not the record" if visitor.line.is_a_look else ""
+        yield f"{visitor.accesses:7,}  {_who(visitor.line)}{only}{refusals}"
     if counts["unlisted"]:
         yield f"{counts['unlisted']:7,}  by others, who are named below"
     yield "\nEvery event, newest first"

@@ -60,7 +60,7 @@ class Gate:
         return self._token
 
     def without_secrets(self, data: bytes) -> bytes:
-        """Masks the read token too, wherever it was pasted."""
+        """For the trail. Never send it back: it would tell a stranger which guess is right."""
         token = self._token
         for spelling in (token, quote(token, safe=""), quote_plus(token)) if token else ():
             data = data.replace(spelling.encode(), credentials.MASK)

@@ -27,6 +27,7 @@ class Line:
     address: str
     system: str
     is_identified: bool
+    is_a_look: bool
     is_gap: bool
 
     @classmethod
@@ -50,6 +51,7 @@ class Line:
             address="" if record.gap or record.pruned else text(record.client),
             system=text(record.source),
             is_identified=bool(user or application),
+            is_a_look=record.log_access,
             is_gap=record.gap is not None,
         )
 

@@ -9,6 +9,7 @@ from rich.filesize import decimal
 from starlette.responses import HTMLResponse, Response, StreamingResponse
 
 from .. import wording
+from ..capture.credentials import mask_text
 from ..profiles.values import text
 from . import times
 from .problem import Ambiguous, Denied, Problem
@@ -64,7 +65,7 @@ def sign_in_form(visit: Visit, status: int = 200, error: str = "") -> Response:
     else:
         query = visit.request.scope["query_string"].decode("latin-1")
         wanted = f"{quote(visit.path)}?{query}" if query else quote(visit.path)
-    wanted = visit.gate.without_secrets(wanted.encode()).decode()
+    wanted = mask_text(wanted)
     return render(visit, "sign-in.html", status, error=error, next=wanted, gate=visit.gate)
 
 

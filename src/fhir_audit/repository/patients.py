@@ -70,7 +70,8 @@ class Person:
 
 def find_person(store: Store, typed: str) -> Person:
     """Raises Ambiguous if the text could mean more than one."""
-    if not typed.strip(" |") or len(typed) > limits.TEXT or not typed.strip().isprintable():
+    is_blank = re.fullmatch(r"(.*\||([^|]*/)?Patient/)?", typed.strip())
+    if len(typed) > limits.TEXT or not typed.strip().isprintable() or is_blank:
         raise Problem(400, "A patient is given as an id, a reference or an identifier.")
     try:
         subject = find_subject(store, typed)

@@ -44,6 +44,7 @@ class Report:
         self._trail = trail
         self._span = Span(person.subject.terms, since, until)
         self._last_order = 0
+        self.is_known = person.known
         self.counts: Counter[str] = Counter()
         self.visitors: list[Visitor] = []
         self._count()
@@ -77,8 +78,9 @@ class Report:
         for order, line in self._walk():
             self._last_order = max(self._last_order, order)
             unverified = IDENTITY_UNVERIFIED in line.tags
+            self.is_known |= not line.is_a_look
             self.counts.update(["all", line.result, *line.tags])
-            key = (line.who, line.user_id, line.role, line.organization, unverified)
+            key = (line.who, line.user_id, line.role, line.organization, unverified, line.is_a_look)
             if key not in visitors and len(visitors) == limits.REPORT_PEOPLE:
                 self.counts["unlisted"] += 1
                 continue
@@ -91,7 +93,7 @@ class Report:
     def _caveats(self) -> Iterator[str]:
         """Why the report may hold less than all that happened."""
         trail, since, beginning = self._trail, self._span.since, self.beginning
-        if not self.person.known:
+        if not self.is_known:
             yield "The trail does not know this patient. Check the id or number."
         if beginning and trail.was_pruned() and (since is None or since < beginning):
             yield f"Events before {times.moment(beginning)} were removed, being past retention."

@@ -1,0 +1,88 @@
+"""The viewer in Chromium."""
+
+import pytest
+
+from ..support.fhir import patient
+from ..support.shared import module, program
+from .support import TOKEN, command, csv_rows, signed_in
+
+_FLAGS = (
+    "--disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    " --disable-component-update --disable-sync"
+)
+
+
+@pytest.fixture
+def page(trail):
+    """Not signed in. A page that reports an error, or asks another host, fails the test."""
+    playwright, _ = module("playwright.sync_api"), module("uvicorn")
+    name = "<img src=x onerror=alert(1)>" + "W" * 200
+    trail("GET /fhir/Patient/ben?" + "x" * 300, patient("ben"), during=signed_in("m", name))
+    with (
+        command("serve", journal=trail.path, read_token=TOKEN) as server,
+        playwright.sync_playwright() as driver,
+    ):
+        browser = driver.chromium.launch(executable_path=program("chromium"), args=_FLAGS.split())
+        page, complaints, asked = browser.new_page(base_url=server.url), [], []
+        page.set_default_timeout(60_000)
+        page.on("console", lambda m: m.type == "error" and complaints.append(m.text))
+        page.on("pageerror", lambda error: complaints.append(str(error)))
+        page.on("request", lambda request: asked.append(request.url))
+        yield page
+        browser.close()
+    assert [text for text in complaints if "status of 401" not in text] == []
+    assert [url for url in asked if not url.startswith(server.url) or TOKEN in url] == []
+
+
+def press(page, label):
+    """Tab to the control with this text, and press it."""
+    for _ in range(50):
+        page.keyboard.press("Tab")
+        if page.evaluate("document.activeElement.textContent") == label:
+            return page.keyboard.press("Enter")
+    raise AssertionError(f"the keyboard does not reach {label!r}")
+
+
+def test_an_officer_answers_a_patient_by_keyboard(page):
+    page.goto("/")
+    page.get_by_label("Access token").press_sequentially(TOKEN + "\n")
+    page.get_by_label("Patient", exact=True).press_sequentially("999911120\n")
+    page.get_by_role("heading", name="Patient/anna").wait_for()
+    assert page.locator("tbody tr").count() == 9
+    assert page.get_by_role("img", name="Events per").is_visible()
+
+    press(page, "Tried to search observations")
+    page.get_by_role("heading", name="The query").wait_for()
+    assert page.get_by_text("GET /fhir/Observation?patient=anna HTTP/1.1").is_visible()
+    press(page, "The AuditEvent as JSON, in the profile balp")
+    assert page.get_by_text('"resourceType": "AuditEvent"').is_visible()
+
+    press(page, "Access report")
+    page.get_by_role("button", name="Print").wait_for()
+    with page.expect_download() as download:
+        press(page, "Download CSV")
+    rows = csv_rows(download.value.path().read_text("utf-8"))
+    assert [row["Who"] for row in rows if row["Outcome"] == "Refused"] == ["Kim Desk"]
+
+    page.emulate_media(media="print")
+    assert not page.get_by_role("search").is_visible()
+    assert page.get_by_text("Every event, newest first").is_visible()
+    page.emulate_media(media="screen")
+    page.get_by_role("button", name="Sign out").click()
+    page.get_by_label("Access token").wait_for()
+    assert page.goto("/").status == 401
+
+
+def test_every_page_fits_a_phone_and_markup_is_text(page):
+    page.goto("/")
+    page.get_by_label("Access token").press_sequentially(TOKEN + "\n")
+    event = page.locator("tbody a").first.get_attribute("href")
+    for width in (320, 900):
+        page.set_viewport_size({"width": width, "height": 700})
+        for url in ("/status", "/", "/?patient=ben", "/report?patient=ben", event):
+            page.goto(url)
+            right_edges = "all => all.map(e => e.getBoundingClientRect().right)"
+            shown = page.locator("main :not(thead *)")
+            assert max(shown.evaluate_all(right_edges)) <= width, (url, width)
+            assert page.locator("main img").count() == 0
+        assert page.get_by_text("<img src=x onerror=alert(1)>").first.is_visible()
