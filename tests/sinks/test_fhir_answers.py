@@ -205,9 +205,13 @@ def test_an_address_that_answers_so_to_everything_is_an_outage(repository, sink,
 
 def test_a_wrong_url_is_not_tried_with_every_event(repository, sink):
     repository.fault = lambda _: (400, outcome("invalid"))
+    batch, feed = reads(300), sink(repository.url)
     with pytest.raises(AuditError, match="no CapabilityStatement"):
-        sink(repository.url).send(reads(300))
+        feed.send(batch)
     assert len(repository.asked) == 12
+    repository.fault = lambda _: None
+    feed.send(batch)
+    assert repository.stored == ids(batch)
 
 
 @pytest.mark.parametrize("status", [429, 503])
@@ -239,6 +243,21 @@ def test_a_rate_limit_cannot_stall_a_record_that_spans_batches(repository, sink)
         except AuditError:
             continue
     assert repository.stored == ids(whole)
+
+
+def test_nor_can_refusals_that_use_up_the_limit(repository, sink):
+    batch, feed = reads(3), sink(repository.url + "?batch=2")
+    *bad, good = ids(batch)
+    repository.entry_fault = lambda id_: id_ in bad and refusal("422")
+    repository.fault = lambda _: len(repository.asked) % 2 == 0 and (429, b"")
+    with pytest.raises(AuditError, match="429"):
+        feed.send(batch)
+    with pytest.raises(Refused) as refused:
+        feed.send(batch)
+    assert (list(refused.value.reasons), repository.stored) == (bad, [good])
+    repository.fault = repository.entry_fault = lambda _: None
+    feed.send(batch)  # as `resend` does
+    assert repository.stored == [good, *bad]
 
 
 def test_413_halves_the_batch(repository, sink):

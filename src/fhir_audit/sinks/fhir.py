@@ -38,23 +38,28 @@ class FhirSink(Sink):
         # So that a retry leaves out what was taken: each event's id, and the seq it may recur in.
         self._taken: dict[str, int] = {}
         self._last_seq = 0
-        self._refused: dict[str, str] = {}
+        self._refused: dict[str, str] = {}  # kept until delivery has been told
         self._url_is_right = False
 
     def send(self, batch: Batch) -> None:
         first_seq, self._last_seq = batch.records[0].seq, batch.records[-1].seq
         self._taken = {id_: seq for id_, seq in self._taken.items() if seq >= first_seq}
-        self._refused, self._url_is_right = {}, False
-        events = [event for event in batch.events if event["id"] not in self._taken]
+        ids = {event["id"] for event in batch.events}
+        known = {id_: reason for id_, reason in self._refused.items() if id_ in ids}
+        self._refused, self._url_is_right = dict(known), False
+        events = [e for e in batch.events if e["id"] not in self._taken and e["id"] not in known]
         if not self._literal:
             events = by_identifier(events, self._version)
         try:
             self._deliver(events)
         except Exception:
             self.close()
+            if not self._url_is_right:
+                self._refused = known
             raise
-        if self._refused:
-            raise Refused(self._refused)
+        refused, self._refused = self._refused, {}
+        if refused:
+            raise Refused(refused)
 
     def close(self) -> None:
         self._client.close()
