@@ -263,8 +263,7 @@ def _ill_formed_request(audited, text):
 def _known_codes(audited):
     known = [
         {"system": system, "code": code}
-        for system, codes in (vocabulary.LABELS | vocabulary.ROLES).items()
-        for code in sorted(codes)
+        for system, code in sorted(vocabulary.LABELS | vocabulary.ROLES)
     ]
     for start in range(0, len(known), limits.CLAIM_VALUES):
         some = known[start : start + limits.CLAIM_VALUES]

@@ -251,11 +251,12 @@ def test_both_addresses_and_the_request_id_are_there(audited, profile):
 
 
 @every_profile
-@pytest.mark.parametrize("path", ["Observation", "Patient/a/$everything"])
+@pytest.mark.parametrize("path", ["Observation", "Patient/a/$everything", "Task/task-of-a/$graph"])
 def test_an_event_shows_nothing_of_another_patients_resources(audited, profile, path):
     labelled = observation("of-a", meta={"security": [corpus.RESTRICTED]})
     of_a = (patient("a", "999911120"), labelled, task("task-of-a", "rejected"))
     found = searchset(*of_a, observation("of-b", "Patient/b"))
+    found["link"] = [{"relation": "self", "url": "/fhir/page"}]  # the query is shown as it is
     _, event = audited(f"GET /fhir/{path}", found).events(profile)
     assert "Patient/b" in strings(event)
     assert "Patient/a" not in strings(event)

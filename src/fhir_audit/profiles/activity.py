@@ -5,7 +5,16 @@ from msgspec import structs
 from .. import limits
 from ..access import Access
 from ..definitions import PATIENT_TYPES
-from ..record import INCOMPLETE, OUTCOME_UNKNOWN, Action, Interaction, Query, Record, Resource
+from ..record import (
+    INCOMPLETE,
+    OUTCOME_UNKNOWN,
+    Action,
+    Interaction,
+    Patient,
+    Query,
+    Record,
+    Resource,
+)
 
 SEARCHES = ("search-type", "search-system")
 _ON_ONE_RESOURCE = frozenset(("read", "vread", "create", "update", "patch", "delete"))
@@ -39,17 +48,27 @@ def effect(interaction: Interaction) -> Action:
 
 def target(access: Access) -> Resource | None:
     """The resource that the request was aimed at, as far as it belongs in this event."""
-    interaction, patient = access.interaction, access.patient
-    found = interaction.target
+    interaction, found = access.interaction, access.interaction.target
     if not found:
         return None
-    # Patient/a/$everything may also return something of patient b.
-    wider = interaction.kind not in _ON_ONE_RESOURCE
-    if wider and patient and found.type == "Patient" and patient.key != f"Patient/{found.id}":
+    if interaction.kind not in _ON_ONE_RESOURCE and _may_be_anothers(found, access.patient):
         return None
     if (found.labels or found.status) and _may_not_be_stored(interaction):
         return structs.replace(found, labels=(), status=None)
     return found
+
+
+def _may_be_anothers(aim: Resource, patient: Patient | None) -> bool:
+    """Patient/a/$everything may also return something of patient b."""
+    if not patient or aim.type not in PATIENT_TYPES:
+        return False
+    if aim.type == "Patient":
+        return patient.key != f"Patient/{aim.id}"
+    return bool(patient.resources) and not _is_among(aim, patient.resources)
+
+
+def _is_among(aim: Resource, resources: list[Resource]) -> bool:
+    return any(r.id == aim.id and r.type == aim.type for r in resources)
 
 
 def _may_not_be_stored(interaction: Interaction) -> bool:
@@ -82,7 +101,7 @@ def resources(access: Access) -> tuple[list[Resource], bool]:
             shared = [resource for resource in shared if resource.type not in PATIENT_TYPES]
         found = found + shared
     distinct = {(r.type, r.id or n, r.version): r for n, r in enumerate(found)}
-    if aim and not any(r.id == aim.id and r.type == aim.type for r in found):
+    if aim and not _is_among(aim, found):
         return [aim, *distinct.values()], whole
     return list(distinct.values()), whole
 

@@ -55,7 +55,7 @@ def _entities(access: Access) -> Iterator[Json]:
         entity: Json = {"role": concept(codes.DOMAIN_RESOURCE if target else codes.QUERY)}
         if target:
             entity["what"] = elements.resource_reference(target, "R5")
-            if labels := values.labels(target, "R5"):
+            if target.labels and (labels := values.labels(target, "R5")):
                 entity["securityLabel"] = [{"coding": [label]} for label in labels]
         if query:
             entity["query"] = values.base64(query.raw)

@@ -34,13 +34,17 @@ def base64(data: bytes | str) -> str:
     return b64encode(data.encode() if isinstance(data, str) else data).decode()
 
 
-@lru_cache(maxsize=1024)
 def is_uri(value: str) -> bool:
+    return len(value) <= limits.TEXT and _is_uri(value)  # the cache must not keep a long one
+
+
+@lru_cache(maxsize=1024)
+def _is_uri(value: str) -> bool:
     if value.startswith("urn:oid:"):
         return bool(_OID.fullmatch(value))
     if value.startswith("urn:uuid:"):
         return bool(_UUID.fullmatch(value))
-    return len(value) <= limits.TEXT and bool(_URI.fullmatch(value))
+    return bool(_URI.fullmatch(value))
 
 
 def is_code(value: str) -> bool:
@@ -69,18 +73,23 @@ def as_text(value: Coding) -> str:
     return text(f"{value.display} ({code})" if value.display and code else value.display or code)
 
 
-def _fitting_coding(value: Coding, known: Vocabulary, version: str) -> Json | None:
+def _fitting_coding(
+    system: str | None, code: str | None, known: Vocabulary, version: str
+) -> Json | None:
     """The Coding, if no validator could find fault with it. A display may be wrong, so has none."""
-    if not value.code or not value.system or not is_code(value.code):
+    if not system or not code or max(len(system), len(code)) > limits.TEXT:
         return None
-    system = vocabulary.usual_url(value.system)
-    if value.code in known.get(system, ()):
-        return {"system": system_in(version, system), "code": value.code}
-    if not is_uri(system) or vocabulary.is_closed(system):
-        return None
-    if system == _SNOMED and not value.code.isdigit():
-        return None
-    return {"system": system, "code": value.code}
+    fitting = _fitting_system(system, code, known, version)
+    return {"system": fitting, "code": code} if fitting else None
+
+
+@lru_cache(maxsize=1024)
+def _fitting_system(system: str, code: str, known: Vocabulary, version: str) -> str | None:
+    system = vocabulary.usual_url(system)
+    if (system, code) in known:
+        return system_in(version, system)
+    fits = code.isascii() and code.isdigit() if system == _SNOMED else is_code(code)
+    return system if fits and is_uri(system) and not vocabulary.is_closed(system) else None
 
 
 def _concept(value: Coding, fitting: Json | None) -> Json:
@@ -95,25 +104,27 @@ def role(value: Coding, version: str) -> Json:
     """A CodeableConcept. Local role codes often come without a system."""
     if value.code and not value.system and is_code(value.code):
         return {"coding": [{"code": value.code}], "text": as_text(value)}
-    return _concept(value, _fitting_coding(value, vocabulary.ROLES, version))
+    return _concept(value, _fitting_coding(value.system, value.code, vocabulary.ROLES, version))
 
 
 def purpose(value: Coding, version: str) -> Json:
     """A CodeableConcept. A bare code is HL7's if HL7 has such a code."""
     known = vocabulary.PURPOSES if version in ("R4", "R5") else vocabulary.STU3_PURPOSES
-    meant = value if value.system else Coding(value.code, vocabulary.ACT_REASON)
-    return _concept(value, _fitting_coding(meant, known, version))
+    system = value.system or vocabulary.ACT_REASON
+    return _concept(value, _fitting_coding(system, value.code, known, version))
 
 
 def labels(resource: Resource, version: str) -> list[Json]:
     """A resource's security labels, as Codings."""
     return [
-        _fitting_coding(label, vocabulary.LABELS, version) or {"display": as_text(label)}
+        _fitting_coding(label.system, label.code, vocabulary.LABELS, version)
+        or {"display": as_text(label)}
         for label in resource.labels[: limits.LABELS]
         if label.code or label.display
     ]
 
 
+@lru_cache(maxsize=1024)
 def token_policy(jti: str) -> str:
     """A token's id as the URN that BALP asks for. Percent-escapes make any jti fit."""
     return "urn:ietf:params:oauth:jti:" + quote(jti[: limits.TEXT], safe=":")

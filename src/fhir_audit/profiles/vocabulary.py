@@ -4,12 +4,10 @@ A validator knows every code of these systems, so one that is not listed here is
 """
 
 import re
-from collections.abc import Mapping
-from functools import lru_cache
 
 from .codes import TERMINOLOGY
 
-Vocabulary = Mapping[str, frozenset[str]]  # system: codes
+Vocabulary = frozenset[tuple[str, str]]  # (system, code)
 
 ACT_REASON = TERMINOLOGY + "v3-ActReason"
 _ACT_CODE = TERMINOLOGY + "v3-ActCode"
@@ -47,19 +45,19 @@ _INTEGRITY = (
 )
 
 
-def _codes(*lists: str) -> frozenset[str]:
-    return frozenset(" ".join(lists).split())
+def _codes(system: str, *lists: str) -> Vocabulary:
+    return frozenset((system, code) for code in " ".join(lists).split())
 
 
-STU3_PURPOSES: Vocabulary = {ACT_REASON: _codes(_STU3_PURPOSES)}
-PURPOSES: Vocabulary = {ACT_REASON: _codes(_STU3_PURPOSES, _R4_PURPOSES)}
-ROLES: Vocabulary = {_PRACTITIONER_ROLE: _codes("doctor nurse pharmacist researcher teacher ict")}
-LABELS: Vocabulary = {
-    **PURPOSES,
-    _CONFIDENTIALITY: _codes("U L M N R V"),
-    _ACT_CODE: _codes(_SENSITIVITIES, _COMPARTMENTS, _HANDLING, _LAWS),
-    TERMINOLOGY + "v3-ObservationValue": _codes(_INTEGRITY),
-}
+STU3_PURPOSES = _codes(ACT_REASON, _STU3_PURPOSES)
+PURPOSES = _codes(ACT_REASON, _STU3_PURPOSES, _R4_PURPOSES)
+ROLES = _codes(_PRACTITIONER_ROLE, "doctor nurse pharmacist researcher teacher ict")
+LABELS = (
+    PURPOSES
+    | _codes(_CONFIDENTIALITY, "U L M N R V")
+    | _codes(_ACT_CODE, _SENSITIVITIES, _COMPARTMENTS, _HANDLING, _LAWS)
+    | _codes(TERMINOLOGY + "v3-ObservationValue", _INTEGRITY)
+)
 
 _OTHER_NAMES = {
     "urn:oid:2.16.840.1.113883.5.4": _ACT_CODE,
@@ -83,7 +81,6 @@ def usual_url(system: str) -> str:
     return _OTHER_NAMES.get(system, system)
 
 
-@lru_cache(maxsize=1024)
 def is_closed(system: str) -> bool:
     """Whether HL7's packages define the system, so that a made-up code in it is an error."""
     return bool(_CLOSED.match(system))
