@@ -17,7 +17,7 @@ from .trail import deliver, found, read, sink_for, stored_events
     "form",
     [
         "postgres://{login}@127.0.0.1:{port}/{database}",
-        " 'PostgreSQL://{login}@127.0.0.1:{port}/{database}/?sslmode=Disable&' ",
+        " 'PostgreSQL://{login}@127.0.0.1:{port}/{database}/?sslMode=Disable&' ",
         "postgresql://{login}@127.0.0.1:{port}/{database}?profile=balp&connect_timeout=30",
         "postgresql://{login}@127.0.0.1:{closed},127.0.0.1:{port}/{database}",
         "postgresql://{login}@{escaped_folder}:{port}/{database}",

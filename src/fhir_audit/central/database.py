@@ -104,7 +104,8 @@ class Database(ForkAware):
             return None
 
     def _connect(self) -> Connection:
-        defaults = {"fallback_application_name": "fhir-audit"}
+        # Firewalls forget a connection long before the system's first keep-alive, at two hours.
+        defaults = {"fallback_application_name": "fhir-audit", "keepalives_idle": "60"}
         if "PGCONNECT_TIMEOUT" not in os.environ:
             defaults["connect_timeout"] = str(CONNECT_SECONDS)
         if self._writes and "PGTARGETSESSIONATTRS" not in os.environ:

@@ -36,7 +36,8 @@ def from_url(url: str) -> Location:
     if not match:
         raise SettingsError("it must be a URL such as postgresql://user@host/database")
     authority, path, query = match.groups()
-    options = dict(parse_qsl(query.replace("+", "%2B"), keep_blank_values=True))
+    pairs = parse_qsl(query.replace("+", "%2B"), keep_blank_values=True)
+    options = {name.strip().lower(): value for name, value in pairs}
     if authority and "@" in path + "".join(options):
         raise SettingsError(_ESCAPE_ADVICE)
     options.pop("profile", None)
@@ -69,7 +70,7 @@ def _check(parameters: dict[str, str]) -> None:
     known = [option.keyword.decode() for option in pq.Conninfo.parse(b"")] + ["schema"]
     for name, value in parameters.items():
         if name not in known:
-            [nearest] = get_close_matches(name.lower(), known, 1, cutoff=0)
+            [nearest] = get_close_matches(name, known, 1, cutoff=0)
             raise SettingsError(f"unknown option {name!r}; the nearest is {nearest}")
         if re.search("[\0\ud800-\udfff]", value):
             raise SettingsError(f"its {name} holds a NUL, or is not UTF-8")
