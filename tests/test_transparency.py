@@ -47,21 +47,29 @@ QUERIES = st.lists(
     max_size=3,
 ).map(lambda pairs: "&".join(f"{name}={quote(value)}" for name, value in pairs))
 LEAVES = TEXT | st.none() | st.integers() | st.sampled_from(
-    ["Patient", "Patient/a", "Patient/ \0", "Bundle", "batch", "searchset", "GET", "PUT", "200", "self", "\ud800",
-     "Patient/\ud800", "http://[/Patient/a", "OperationOutcome"]
+    ["Patient", "Patient/a", "Patient/ \0", "Bundle", "batch", "searchset", "GET", "PUT", "200",
+     "self", "\ud800", "Patient/\ud800", "http://[/Patient/a", "OperationOutcome"]
 )  # fmt: skip
 KEYS = st.sampled_from(
-    ["resourceType", "id", "type", "entry", "resource", "reference", "identifier", "value", "system", "meta",
-     "request", "response", "url", "method", "status", "link", "relation", "issue", "code", "fullUrl", "contained"]
+    ["resourceType", "id", "type", "entry", "resource", "reference", "identifier", "value",
+     "system", "meta", "request", "response", "url", "method", "status", "link", "relation",
+     "issue", "code", "fullUrl", "contained"]
 )  # fmt: skip
 TREES = st.recursive(
     LEAVES, lambda t: st.lists(t, max_size=3) | st.dictionaries(KEYS, t, max_size=5), max_leaves=12
 )
 SAMPLES = [
-    searchset(A, patient("b", "1"), self_link="http://x/Patient"), A, patient("a", "1"), outcome("forbidden"),
-    bundle("transaction", entry("POST", "Patient", patient("a"), fullUrl="urn:uuid:1"), entry("GET", "Patient?_id=a")),
+    searchset(A, patient("b", "1"), self_link="http://x/Patient"),
+    A,
+    patient("a", "1"),
+    outcome("forbidden"),
+    bundle(
+        "transaction",
+        entry("POST", "Patient", patient("a"), fullUrl="urn:uuid:1"),
+        entry("GET", "Patient?_id=a"),
+    ),
     bundle("transaction-response", reply("201", "Patient/n"), reply("200", resource=searchset(A))),
-]  # fmt: skip
+]
 
 
 @st.composite
@@ -116,8 +124,9 @@ def test_any_exchange_passes_unchanged_and_gives_well_formed_events(make_audited
         st.sampled_from(["GET", "GET", "HEAD", "POST", "POST", "PUT", "PATCH", "DELETE", "TRACE"]),
         st.lists(SEGMENTS, max_size=4),
         QUERIES,
-        headers("host", "authorization", "x-request-id", "x-forwarded-for", "forwarded", "content-encoding",
-                "if-none-exist", "x-zv-subject-id", "x-zv-context", "aorta-id", "traceparent"),
+        headers("host", "authorization", "x-request-id", "x-forwarded-for", "forwarded",
+                "content-encoding", "if-none-exist", "x-zv-subject-id", "x-zv-context", "aorta-id",
+                "traceparent"),
         bodies(),
         st.sampled_from([200, 200, 200, 201, 204, 206, 304, 302, 401, 500]),
         headers("location", "etag", "content-encoding", "x-security-context"),
@@ -209,9 +218,10 @@ def test_ndjson_flows_line_by_line(audited):
 
 def test_ndjson_without_patients_has_one_event_and_an_intent_meanwhile(audited):
     intents = []
-    look = lambda: intents.extend(
-        audited.index.journal.reader.query("SELECT count(*) FROM intents")
-    )
+
+    def look():
+        intents.extend(audited.index.journal.reader.query("SELECT count(*) FROM intents"))
+
     played = audited(
         "GET /export", app=streaming(NDJSON, [ndjson({"resourceType": "Organization"})] * 2, look)
     )

@@ -6,13 +6,12 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import Literal
 
-from ..limits import MIB
+from ..limits import ENCODINGS, MIB
 
 Format = Literal["json", "xml", "ndjson", "form"]
 # Undoes one encoding, and says whether its stream has begun and not ended.
 _Step = tuple[Callable[[bytes], Iterator[bytes]], Callable[[], bool]]
 _PIECE = MIB
-_MOST_ENCODINGS = 4
 
 
 @lru_cache(maxsize=256)
@@ -38,7 +37,7 @@ class Decompressor:
     def __init__(self, content_encoding: bytes) -> None:
         names = [name.strip() for name in content_encoding.lower().decode("latin-1").split(",")]
         self._names = [name for name in reversed(names) if name not in ("", "identity")]
-        self.usable = len(self._names) <= _MOST_ENCODINGS and all(n in _STEPS for n in self._names)
+        self.usable = len(self._names) <= ENCODINGS and all(n in _STEPS for n in self._names)
         self._steps = [_STEPS[name]() for name in self._names] if self.usable else []
 
     @property
