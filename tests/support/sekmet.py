@@ -138,6 +138,24 @@ class Tour:
                 continue
             raise AssertionError(f"{path} was found")
 
+    def work_on_a_task(self):
+        """Takes a Task to "completed", with a failed create and update."""
+        client, failure = self.client, module("fhirpy.base.exceptions").BaseFHIRError
+        subject = client.resources("Patient").first()
+        order = {"intent": "order", "for": {"reference": subject.reference}}
+        task = client.resource("Task", status="requested", **order)
+        task.save()
+        for method, path in (("post", "Task"), ("put", task.reference)):
+            wrong = {"resourceType": "Task", "id": task["id"], "status": 7, "bogus": 1, **order}
+            try:
+                client.execute(path, method=method, data=wrong)
+            except failure:
+                continue
+            raise AssertionError(f"a {method} of an invalid Task was taken")
+        for status in ("accepted", "in-progress", "completed"):
+            task["status"] = status
+            task.save()
+
 
 def patients_by_request(events):
     found = defaultdict(set)
