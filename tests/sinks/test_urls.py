@@ -3,10 +3,13 @@
 import select
 import socket
 import sys
+from urllib.parse import unquote
 
 import pytest
 
 from fhir_audit import SettingsError
+from fhir_audit.sinks.base import Address, split_url
+from fhir_audit.sinks.options import login
 
 from ..support.shared import module
 
@@ -42,6 +45,8 @@ HERE = "127.0.0.1:9"
         (f"fhir+http://{HERE}?ca=text", "ca is for TLS, which is off; use fhir+https"),
         ("syslog+tls://", "it needs one host"),
         ("syslog+tls://127.0.0.1:70000", "its port must be a number"),
+        ("fhir+https://[::1/fhir", "not a well-formed URL"),
+        (f"fhir+https://{HERE}/fhir#top", "not a well-formed URL"),
         ("syslog+tls://a..b", "it needs one host"),
         (f"syslog+tls://u:hunter2@{HERE}", "with no user and no path"),
         (f"syslog+tls://{HERE}?bom=maybe", "bom takes true or false"),
@@ -83,6 +88,7 @@ def test_an_encrypted_key_without_its_password_does_not_prompt(sink, authority):
         "FHIR+HTTPS://u:hunter2@{}/fhir/?Method=PUT&references=Identifier&batch=&timeout=2.5s",
         "fhir+http://{0}/fhir?token_url=http://{0}/token&client_id=c&client_secret=hunter2",
         "syslog+tls://{}/?bom=ON",
+        "kafka://[::1]:9,[::1]:10,{}/audit",
         "kafka://u:hunter2@{}/audit?sasl=SCRAM_SHA_256",
     ],
 )
@@ -104,3 +110,21 @@ def test_a_missing_extra_says_what_to_install(sink, monkeypatch):
         SettingsError, match=r"it needs confluent_kafka: install fhir-audit\[kafka\]"
     ):
         sink(f"kafka://{HERE}/audit")
+
+
+@pytest.mark.parametrize(
+    "password", ["pa#ss", "pa[ss", "pa]ss", "[pass]", "pa@ss", "p:a+s%2Fs", "pa#s%2Fs"]
+)
+def test_a_password_is_taken_as_typed_and_never_shown(password):
+    text = f"fhir+https://audit:{password}@[::1]:9/fhir"
+    url, options, name = split_url(text)
+    address = Address(url, options, name, "balp")
+    assert name == "fhir+https://[::1]:9/fhir"
+    assert login(address) == ("audit", unquote(password))
+    shown = address.without_secrets(f"{text} refused {unquote(password)}")
+    assert shown == "fhir+https://***@[::1]:9/fhir refused ***"
+
+
+def test_a_users_name_is_hidden_only_within_a_url():
+    address = Address(*split_url("shelf://audit@top"), "balp")
+    assert address.without_secrets("fhir_audit: shelf://audit@top") == "fhir_audit: shelf://***@top"

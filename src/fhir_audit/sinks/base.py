@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
-from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
+from urllib.parse import SplitResult, parse_qsl, unquote
 
 from .. import limits
 from ..errors import SettingsError
@@ -13,6 +13,8 @@ from ..record import Record
 # Options that say where events go, so belong to a sink's name. The rest may hold secrets.
 _NAMING_OPTIONS = ("dbname", "host", "port", "profile", "schema", "service")
 _SECRET_OPTION = re.compile(r"(pass|secret|token)(?!.*(file|url)$)", re.IGNORECASE)
+# Not urlsplit, which trips over a "#" or a bracket in a password, and over a list of IPv6 hosts.
+_URL = re.compile(r"([^:/?]+):(?://([^/?]*))?([^?]*)(?:\?(.*))?")
 
 # For a request's body and envelope, the header by which the audited server knows its own delivery.
 Proof = Callable[..., dict[str, str]]
@@ -31,6 +33,8 @@ class Sink:
 
     # Whether `send` is called for records that give no event in the sink's profile.
     takes_records = False
+    # Whether events come already encoded, as msgspec.Raw: 500 live dicts keep the collector busy.
+    takes_json = False
 
     def send(self, batch: Batch) -> None:
         """Return once the destination has the events.
@@ -67,8 +71,10 @@ class Address:
 
     def without_secrets(self, message: str) -> str:
         """Libraries quote URLs and passwords in their errors."""
-        credentials = self.url.netloc.rpartition("@")[0]
-        secrets = [credentials, credentials.partition(":")[2], *self.other_secrets.values()]
+        # A user's name alone is an ordinary word, but in a URL it may be a token.
+        message = re.sub(r"://[^/?\s]*@", "://***@", message)
+        password = self.url.netloc.rpartition("@")[0].partition(":")[2]
+        secrets = [password, *self.other_secrets.values()]
         secrets += [v for name, v in self.options.items() if _SECRET_OPTION.search(name)]
         for secret in sorted({*secrets, *map(unquote, secrets)} - {""}, key=len, reverse=True):
             message = message.replace(secret, "***")
@@ -77,12 +83,12 @@ class Address:
 
 def split_url(text: str) -> tuple[SplitResult, dict[str, str], str]:
     """A URL without its query; its options; and its name, which holds no credentials."""
-    try:
-        url = urlsplit(text, allow_fragments=False)
-    except ValueError:
-        raise SettingsError("FHIR_AUDIT_SINKS holds a URL that is not well formed") from None
+    if not (match := _URL.fullmatch(text)):
+        raise SettingsError("FHIR_AUDIT_SINKS holds a URL that is not well formed")
+    scheme, netloc, path, query = match.groups("")
+    url = SplitResult(scheme.lower(), netloc, path, "", "")
     # A "+" is a plus: tokens are full of them.
-    pairs = parse_qsl(url.query.replace("+", "%2B"), keep_blank_values=True)
+    pairs = parse_qsl(query.replace("+", "%2B"), keep_blank_values=True)
     options = {name.strip().lower(): value for name, value in pairs}
     if url.netloc and ("@" in url.path or any("@" in option for option in options)):
         raise SettingsError(
@@ -91,4 +97,4 @@ def split_url(text: str) -> tuple[SplitResult, dict[str, str], str]:
     place = url.netloc.rpartition("@")[2].lower() + url.path.rstrip("/")
     name = f"{url.scheme}://{place}" if place else f"{url.scheme}:"
     naming = "&".join(f"{key}={options[key]}" for key in _NAMING_OPTIONS if key in options)
-    return url._replace(query=""), options, f"{name}?{naming}" if naming else name
+    return url, options, f"{name}?{naming}" if naming else name

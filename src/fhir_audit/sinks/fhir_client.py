@@ -3,6 +3,7 @@
 import re
 import time
 from base64 import b64encode
+from contextlib import suppress
 from typing import Any
 from urllib.parse import quote_plus
 
@@ -144,11 +145,11 @@ def _base_url(address: Address) -> str:
     path = url.path.rstrip("/")
     if path.endswith(("/AuditEvent", "/metadata")):
         raise address.error(f"name the FHIR base, without /{path.rpartition('/')[2]}")
-    try:
-        host = url.netloc.rpartition("@")[2]
-        return str(httpx.URL(f"{url.scheme.removeprefix('fhir+')}://{host}{path}"))
-    except (httpx.InvalidURL, UnicodeError):
-        raise address.error("it is not a well-formed URL") from None
+    base = f"{url.scheme.removeprefix('fhir+')}://{url.netloc.rpartition('@')[2]}{path}"
+    with suppress(httpx.InvalidURL, UnicodeError):
+        if "#" not in base:
+            return str(httpx.URL(base))
+    raise address.error("it is not a well-formed URL")
 
 
 def _bearer(address: Address) -> str:
