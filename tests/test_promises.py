@@ -1,0 +1,119 @@
+"""What programs and stored trails can count on in every later release. Add; never change."""
+
+import inspect
+import json
+import pkgutil
+import shutil
+
+import pytest
+import typer
+
+import fhir_audit
+from fhir_audit import cli as commands
+from fhir_audit import profiles, record, settings, sinks
+from fhir_audit.journal import health, schema
+
+from .formats import make
+from .support.fhir import patient
+from .support.processes import cli, export
+
+NAMES = """
+    AuditMiddleware Access AuditError JournalError Record Refused RetryLater SettingsError accesses
+    annotate to_model Access.event_id Access.tags Access.resources profiles.get profiles.names
+    repository.AuditRepository testing.audit_trail testing.Seen testing.Trail.clear
+    testing.Trail.events testing.Trail.patients testing.Trail.seen
+"""
+ARGUMENTS = {
+    "AuditMiddleware": "app",
+    "annotate": "patient user purpose name role organization",
+    "to_model": "event profile",
+    "Access": "record interaction patient",
+    "Refused": "reasons",
+    "RetryLater": "message seconds",
+    "repository.AuditRepository": "store authorize",
+    "testing.Seen": "interaction patient resource user outcome tags",
+}
+SETTINGS = """
+    journal profile sinks base_url source trusted_proxies exclude max_body on_error sync key
+    old_keys retain validate jwks issuer audience read_token
+"""
+FLAGS = {
+    "demo": "--journal --profile --serve --host --port",
+    "tail": "--journal --follow -f --lines -n",
+    "export": "--journal --profile --since --until --patient",
+    "report": "--journal --patient --since --until --format --store",
+    "serve": "--journal --profile --host --port --store",
+    "proxy": """--journal --upstream --host --port --workers --rewrite-urls --timeout
+        --connect-timeout --tls-cert --tls-key --tls-client-ca --upstream-ca --upstream-cert
+        --upstream-key""",
+    "status": "--journal --json",
+    "verify": "--journal --head --keyed-from",
+    "ship": "--journal --once",
+    "resend": "--journal --sink",
+    "forget": "--journal --sink --set-aside",
+}
+PROFILES = "balp balp-r5 zorgviewer nen7513 cl-core nhs-genomics ehrs-rle ehrs-rle-dstu2"
+SCHEMES = "file log fhir+https fhir+http syslog+tls syslog+tcp postgresql postgres kafka"
+FIELDS = {
+    record.Record: """time source interactions base client server request_id identity correlation_id
+        traceparent base_guessed log_access gap pruned seq id""",
+    record.Interaction: """kind action outcome status type target operation query patients resources
+        issues tags entry unseen continued streamed other_route""",
+    record.Patient: "reference identifiers shown resources",
+    record.Resource: "type id version labels status binaries",
+    record.Identity: "user others application purposes",
+    record.User: "source verified id system reference name roles organization token_id token_hash",
+    health.Status: "journal records bytes free_bytes head keyed open_writes sinks problems",
+    health.SinkStatus: "name backlog oldest_waiting last_error failing_since set_aside reasons",
+}
+
+
+def resolve(name):
+    return pkgutil.resolve_name(f"fhir_audit.{name}")
+
+
+def test_names_and_arguments():
+    assert all(resolve(name) is not None for name in NAMES.split())
+    assert set(fhir_audit.__all__) <= set(NAMES.split())
+    for name, arguments in ARGUMENTS.items():
+        kept = list(inspect.signature(resolve(name)).parameters)[: len(arguments.split())]
+        assert kept == arguments.split(), name
+    for class_, fields in FIELDS.items():
+        assert list(class_.__annotations__) == fields.split()
+
+
+def test_settings_profiles_and_sinks(monkeypatch):
+    assert list(settings.Options.__annotations__) == SETTINGS.split()
+    for name in SETTINGS.split():
+        monkeypatch.setenv(f"FHIR_AUDIT_{name.upper()}", "")
+    assert list(settings.unknown_variables()) == []
+    assert set(profiles.names()) >= set(PROFILES.split())
+    assert set(sinks._BUILT_IN) == set(SCHEMES.split())
+
+
+def test_commands_and_flags():
+    found = typer.main.get_command(commands.app).commands
+    flags = {name: {o for p in command.params for o in p.opts} for name, command in found.items()}
+    assert flags == {name: set(text.split()) for name, text in FLAGS.items()}
+
+
+@pytest.mark.parametrize("version", range(1, schema.FORMAT + 1))
+def test_a_journal_of_each_format_opens_whole(version, tmp_path, make_audited):
+    path = shutil.copy(make.FOLDER / f"{version}.journal", tmp_path / "journal.db")
+    stored = (make.FOLDER / f"{version}.ndjson").read_text().splitlines()
+    expected = [json.loads(line) for line in stored]
+    ids = [id for entry in expected for id in entry["ids"]]
+    variables = {"journal": path, "key": make.KEY}
+
+    *events, cut_short = export(**variables)
+    assert [event["id"] for event in events] == ids
+    assert "Task/t" in json.dumps(cut_short)
+    audited = make_audited(key=make.KEY)
+    assert make.contents(audited.records())[:-1] == expected
+    for name in PROFILES.split():
+        assert [event for r in audited.records() for event in profiles.get(name)(r)]
+
+    [sink] = json.loads(cli("status", "--json", **variables).stdout)["sinks"]
+    assert (sink["name"], sink["backlog"], sink["set_aside"]) == (make.SINK, len(expected) - 1, 1)
+    assert audited("GET /fhir/Patient/new", patient("new")).status == 200
+    assert cli("verify", **variables).returncode == 0
