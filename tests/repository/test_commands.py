@@ -26,10 +26,12 @@ def without_extras(*arguments, **settings):
 
 
 def test_the_report_as_text(trail):
-    done = without_extras("report", "--patient", ANNA, journal=trail.path)
+    always = ("--since", "0001-01-01", "--until", "9999-12-31")
+    done = without_extras("report", "--patient", ANNA, *always, journal=trail.path)
     assert done.returncode == 0, done.stderr
     for words in (
         "Patient  Patient/anna, BSN 999911120",
+        "Period   the whole trail",
         "Events   9: 1 refused, 1 not verified",
         "      6  Dr. Adams, Physician, Cardiology",
         "Tried to search observations; purpose: Patient administration [REFUSED]",

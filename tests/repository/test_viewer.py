@@ -130,6 +130,21 @@ def test_an_ambiguous_patient_is_a_choice(audited, make_reader):
     assert "Dr. south" not in north
 
 
+def test_a_shared_identifier_never_puts_two_patients_in_one_report(audited, make_reader):
+    for name in ("a", "b"):
+        audited(
+            f"GET /fhir/Patient/{name}", patient(name, "1"), during=signed_in(name=f"Dr. {name}")
+        )
+    audited("GET /other/Patient/a2", patient("a2", "2"))
+    audited("GET /fhir/Patient/c", patient("c", "2"))
+    reader = make_reader()
+    assert reader.get("/report.csv?patient=1").status_code == 400
+    first, _ = Page(reader.get("/report?patient=1")).links("patient=")
+    assert "Dr. a" in reader.get(first).text
+    assert "Dr. b" not in reader.get(first).text
+    assert len(csv_rows(reader.get("/report.csv?patient=2").text)) == 2
+
+
 def test_an_events_page(trail, reader):
     [link] = Page(reader.get("/?outcome=refused")).links("/events/")
     text = Page(reader.get(link)).text

@@ -79,6 +79,7 @@ class Endpoint:
             async for chunk in request.stream():
                 visit.form += chunk
                 if len(visit.form) > limits.FORM:
+                    visit.form = b""
                     raise Problem(413, f"A form has at most {limits.FORM} bytes.")
         if visit.form.lstrip()[:1] in (b"{", b"<", b"-"):  # its credentials could not be masked
             visit.form = b""

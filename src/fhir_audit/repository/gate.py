@@ -27,15 +27,15 @@ Permission = Literal["r", "s"]  # SMART's letters: read by id, and search
 _SCOPE = re.compile(r"(?:user|system)/AuditEvent\.(?:(read|\*)|(c?r?u?d?s?))")
 _TOKEN_HOLDER = Identity(User("app", True, "read-token", name="Holder of the read token"))
 _LONGEST_JWT_IN_A_COOKIE = 3800
+_NOT_FOR_YOU = "You may not read the audit trail."
 
 
 class Gate:
     def __init__(self, auditor: Auditor, authorize: Authorize | None) -> None:
         self._checker = auditor.tokens
         self._authorize = authorize
-        self._secret = (auditor.journal.key or b"") + (
-            auditor.journal.meta("secret") or ""
-        ).encode()
+        journal = auditor.journal
+        self._secret = (journal.key or b"") + (journal.meta("secret") or "").encode()
         self._link_works = False
         token = auditor.settings.read_token
         self._use(token.get_secret_value() if token else "")
@@ -85,7 +85,7 @@ class Gate:
             return reader
         user = denied.identity.user
         if user and user.verified and denied.status == 401:
-            raise Denied(403, "You may not read the audit trail.", denied.identity)
+            raise Denied(403, _NOT_FOR_YOU, denied.identity)
         raise denied
 
     def sign_in(self, token: str, by_link: bool) -> str:
@@ -133,9 +133,7 @@ class Gate:
                 answer = await answer
         except HTTPException as error:
             status = 401 if error.status_code == 401 else 403
-            raise Denied(
-                status, "You may not read the audit trail.", self.caller(request)
-            ) from None
+            raise Denied(status, _NOT_FOR_YOU, self.caller(request)) from None
         if answer is True:
             return self.caller(request)
         # Only a user opens the gate: an error response or an anonymous user is truthy too.

@@ -47,7 +47,7 @@ class Line:
             results_seen=wording.results_seen(access),
             purpose=wording.purpose(access),
             result=wording.result(access),
-            tags=access.tags,
+            tags=() if record.gap else access.tags,  # a gap says more than its tag
             address="" if record.gap or record.pruned else text(record.client),
             system=text(record.source),
             is_identified=bool(user or application),

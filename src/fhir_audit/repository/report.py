@@ -14,6 +14,7 @@ from . import times
 from .lines import Line
 from .paging import Span, walk
 from .patients import Person
+from .problem import Ambiguous
 from .trail import Trail
 
 _MEANINGS = {
@@ -39,6 +40,13 @@ class Visitor:
 
 class Report:
     def __init__(self, trail: Trail, person: Person, since: int | None, until: int | None) -> None:
+        if len(person.bases) < sum(name.base is not None for name in person.names):
+            # Within one base they may be a family that shares a policy number.
+            choices = [str(name) for name in person.names]
+            message = (
+                f"several patients have this identifier; name one of {', '.join(choices[:10])}"
+            )
+            raise Ambiguous(message, choices)
         self.person, self.made = person, clock.now()
         self.period = times.period(since, until)
         self._trail = trail
@@ -54,6 +62,11 @@ class Report:
     def lines(self) -> Iterator[Line]:
         """Newest first. They are the ones that were counted, whatever has arrived since."""
         return (line for order, line in self._walk() if order <= self._last_order)
+
+    @property
+    def users(self) -> int:
+        """One who has several roles is several visitors."""
+        return len({(visitor.line.who, visitor.line.user_id) for visitor in self.visitors})
 
     def legend(self) -> list[tuple[str, str]]:
         """The marks that occur in this report, each with its meaning."""
@@ -105,14 +118,17 @@ def gap_notices(trail: Trail, since: int | None, until: int | None) -> Iterator[
     # A gap is recorded after its end, so later records may be about this period too.
     records = (record for _, record in find_all(trail.store, [GAP_TERM], since=since))
     gaps = (r.gap for r in records if r.gap and _overlaps(r.gap, since, until))
-    for gap in islice(gaps, _GAPS_NAMED):
-        requests = "1 request was" if gap.requests == 1 else f"{gap.requests:,} requests were"
-        yield (
-            f"From {times.moment(gap.since)} to {times.moment(gap.until)}, {requests} served"
-            " but not recorded. Whose data that was is not known."
-        )
+    yield from map(gap_notice, islice(gaps, _GAPS_NAMED))
     if more := sum(1 for _ in gaps):
         yield f"There are {more:,} more such gaps."
+
+
+def gap_notice(gap: Gap) -> str:
+    requests = "1 request was" if gap.requests == 1 else f"{gap.requests:,} requests were"
+    return (
+        f"From {times.moment(gap.since)} to {times.moment(gap.until)}, {requests} served"
+        " but not recorded. Whose data that was is not known."
+    )
 
 
 def _overlaps(gap: Gap, since: int | None, until: int | None) -> bool:

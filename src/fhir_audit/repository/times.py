@@ -5,9 +5,12 @@ from datetime import date, datetime, time, timedelta
 from .. import clock
 from .problem import Problem
 
+# People type the year 1 or 9999 for "no bound", and a zone can push those off the calendar.
+_EARLIEST, _LATEST = (clock.from_datetime(d) for d in (datetime(1, 1, 3), datetime(9999, 12, 29)))
+
 
 def local(micros: int) -> datetime:
-    return clock.to_datetime(micros).astimezone()
+    return clock.to_datetime(max(_EARLIEST, min(micros, _LATEST))).astimezone()
 
 
 def day(micros: int) -> str:
@@ -37,6 +40,8 @@ def parse_day(text: str, label: str, *, end: bool = False) -> int | None:
 def period(since: int | None, until: int | None) -> str:
     """`until` is the first instant that is left out."""
     parts = []
+    since = since if since is not None and since > _EARLIEST else None
+    until = until if until is not None and until < _LATEST else None
     if since is not None:
         parts.append(f"from {day(since) if _is_midnight(since) else moment(since)}")
     if until is not None and _is_midnight(until):

@@ -17,7 +17,7 @@ from .chart import chart
 from .lines import Line
 from .patients import Name
 from .problem import Problem
-from .report import Report, gap_notices
+from .report import Report, gap_notice, gap_notices
 from .visit import Visit
 
 _ROWS = 50
@@ -76,7 +76,7 @@ def event(visit: Visit) -> Response:
 def _event_page(visit: Visit, access: Access, profile: str) -> Response:
     name = Name.of(access) if access.patient else None
     visit.look.opened += [name] if name else []
-    query, interaction = access.interaction.query, access.interaction
+    query, interaction, gap = access.interaction.query, access.interaction, access.record.gap
     raw = query.raw.decode(errors="backslashreplace").split("\r\n") if query else []
     return pages.render(
         visit,
@@ -85,7 +85,7 @@ def _event_page(visit: Visit, access: Access, profile: str) -> Response:
         line=Line.of(access, profile),
         name=name,
         others=list(map(elements.other_text, access.record.identity.others)),
-        cause=elements.outcome_text(access),
+        cause=gap_notice(gap) if gap else elements.outcome_text(access),
         target=interaction.target and elements.resource_text(interaction.target),
         resources=list(map(elements.resource_text, access.resources[:_RESOURCES_LISTED])),
         parameters=_decoded(query.raw) if query else [],
