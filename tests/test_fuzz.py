@@ -1,10 +1,14 @@
 """The fuzzer's seeds, and everything that it has found."""
 
+import gzip
+
 import pytest
 
-from fuzz.targets import TARGETS
+from fuzz.targets import PATIENT, TARGETS
 
-FINDINGS = []
+FINDINGS = [
+    ("lines", b"\5" + gzip.compress(PATIENT) + bytes(33)),  # padding that spans chunks
+]
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,11 @@
 
 import asyncio
 import threading
+import weakref
+from collections.abc import Callable
 from contextlib import suppress
+
+import anyio.to_thread
 
 from . import profiles
 from .capture import Rules
@@ -18,6 +22,7 @@ from .tokens import TokenChecker
 from .upkeep import Upkeep
 
 DRAIN_SECONDS = 5.0
+_KEYS_AT_STARTUP_SECONDS = 3.0
 
 
 class Auditor(ForkAware):
@@ -75,6 +80,12 @@ class Auditor(ForkAware):
                 upkeep.start()
                 self.running = upkeep, Delivery(self.couriers())
 
+    async def start_up(self) -> None:
+        """For a lifespan: start, and give the key servers a moment."""
+        self.start()
+        if self.tokens:
+            await anyio.to_thread.run_sync(self.tokens.wait_for_keys, _KEYS_AT_STARTUP_SECONDS)
+
     def stop(self) -> None:
         """Drain for a bounded time and close the files. `start` works again afterwards."""
         with self._changing:
@@ -86,3 +97,15 @@ class Auditor(ForkAware):
             running[1].stop(DRAIN_SECONDS if self.journal.path.exists() else 0)
         self.index.close()
         self.journal.close()
+
+
+def stop_with(app: object, stop: Callable[[], None]) -> None:
+    """For an app that gets no lifespan: stop once it is dropped, or at exit."""
+
+    def finalize() -> None:
+        if threading.main_thread().is_alive():  # the garbage collector calls, from anywhere
+            threading.Thread(target=stop, name="fhir-audit stop").start()
+        else:
+            stop()
+
+    weakref.finalize(app, finalize)

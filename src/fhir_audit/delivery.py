@@ -123,7 +123,7 @@ class Courier:
     ) -> Iterator[tuple[Batch, dict[str, int], Record | None]]:
         """Each batch, the seq of each of its events, and the last record that it finishes."""
         batch, finished = Batch([], []), None
-        as_json = getattr(self._destination.sink, "takes_json", False)
+        as_json = self._destination.sink.takes_json
         seqs: dict[str, int] = {}
         for record in page:
             batch.records.append(record)

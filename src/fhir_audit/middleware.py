@@ -1,7 +1,5 @@
 """The ASGI middleware."""
 
-import threading
-import weakref
 from collections.abc import Callable
 from typing import Unpack
 
@@ -9,14 +7,13 @@ import anyio.to_thread
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from . import settings
-from .auditor import Auditor
+from .auditor import Auditor, stop_with
 from .errors import AuditError
 from .log import log
 from .outcome import send_outcome
 from .responder import Responder
 
 _KEYS_WHEN_BUILT_SECONDS = 0.5
-_KEYS_AT_STARTUP_SECONDS = 3.0
 
 # While fhir_audit.testing watches, it supplies every middleware's auditor.
 stand_ins: list[Callable[[settings.Settings], Auditor]] = []
@@ -48,7 +45,7 @@ class AuditMiddleware:
         auditor.announce()
         if auditor.tokens:
             auditor.tokens.wait_for_keys(_KEYS_WHEN_BUILT_SECONDS)
-        weakref.finalize(self, _stop, auditor)  # also at exit, for apps with no lifespan
+        stop_with(self, auditor.stop)
         return auditor
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -84,11 +81,7 @@ class AuditMiddleware:
             app_listens = True
             message = await receive()
             if message["type"] == "lifespan.startup":
-                auditor.start()
-                if auditor.tokens:
-                    await anyio.to_thread.run_sync(
-                        auditor.tokens.wait_for_keys, _KEYS_AT_STARTUP_SECONDS
-                    )
+                await auditor.start_up()
             elif message["type"] == "lifespan.shutdown":
                 # Before the app's own shutdown, which may close what a custom sink uses.
                 await anyio.to_thread.run_sync(auditor.stop)
@@ -110,13 +103,6 @@ def _in_event_loop() -> bool:
     except RuntimeError:
         return False
     return True
-
-
-def _stop(auditor: Auditor) -> None:
-    if threading.main_thread().is_alive():  # the garbage collector calls, from anywhere
-        threading.Thread(target=auditor.stop, name="fhir-audit stop").start()
-    else:
-        auditor.stop()
 
 
 def _warn_unless_outermost(app: object) -> None:

@@ -1,9 +1,35 @@
-"""Answers of our own, as an OperationOutcome."""
+"""OperationOutcomes of our own."""
 
 import json
 from collections.abc import Iterable
 
 from starlette.types import Send
+
+_ISSUE_CODES = {
+    400: "invalid",
+    401: "login",
+    403: "forbidden",
+    404: "not-found",
+    405: "not-supported",
+    406: "not-supported",
+    408: "timeout",
+    409: "conflict",
+    410: "not-found",
+    412: "conflict",
+    413: "too-long",
+    414: "too-long",
+    415: "not-supported",
+    429: "throttled",
+    501: "not-supported",
+    502: "transient",
+    503: "transient",
+    504: "timeout",
+}
+
+
+def issue_code(status: int, server_failed: bool = False) -> str:
+    usual = "exception" if server_failed or status >= 500 else "processing"
+    return _ISSUE_CODES.get(status, usual)
 
 
 async def send_outcome(

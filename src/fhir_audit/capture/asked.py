@@ -11,9 +11,9 @@ from .content import Mention, Named, identifiers, summarize
 from .query import Parameters
 from .tree import Unreadable, node, nodes, parse, text
 
-_LIST_ITEM = re.compile(r"(?:[^,\\]|\\.?)+", re.DOTALL)
-_TOKEN = re.compile(r"(?:((?:[^|\\]|\\.)*)\|)?(.*)", re.DOTALL)
-_ESCAPE = re.compile(r"\\([,|$\\])")
+LIST_ITEM = re.compile(r"(?:[^,\\]|\\.?)+", re.DOTALL)
+TOKEN = re.compile(r"(?:((?:[^|\\]|\\.)*)\|)?(.*)", re.DOTALL)
+ESCAPE = re.compile(r"\\([,|$\\])")
 _NAMING_MODIFIERS = ("", "Patient", "mdm")
 
 
@@ -26,7 +26,7 @@ def asked_patients(searched: str | None, parameters: Parameters) -> Iterator[Men
         how = _meaning(searched, name)
         if how is None:
             continue
-        for value in _LIST_ITEM.findall(values) if "," in values else [values]:
+        for value in LIST_ITEM.findall(values) if "," in values else [values]:
             value = value.strip()
             if how == "identifier":
                 if identifier := parse_identifier(value):
@@ -62,8 +62,8 @@ def _is_patient(searched: str | None, link: str, depth: int) -> bool:
 
 def parse_identifier(token: str) -> Identifier | None:
     """A search token: `system|value`, or a value alone."""
-    match = _TOKEN.fullmatch(token)
-    system, value = (_ESCAPE.sub(r"\1", part or "") for part in match.groups()) if match else "  "
+    match = TOKEN.fullmatch(token)
+    system, value = (ESCAPE.sub(r"\1", part or "") for part in match.groups()) if match else "  "
     return Identifier(value.strip(), system or None) if value.strip() else None
 
 

@@ -8,6 +8,7 @@ from msgspec import Struct, structs
 
 from .. import limits
 from ..definitions import PATIENT_TYPES
+from ..outcome import issue_code
 from ..record import (
     INCOMPLETE,
     OUTCOME_UNKNOWN,
@@ -37,26 +38,6 @@ _ACTIONS: dict[str, Action] = {
 }
 _ON_ONE_RESOURCE = frozenset(("read", "vread", "create", "update", "patch", "delete"))
 _SEARCHES = ("search-type", "search-system")
-_ISSUE_CODES = {
-    400: "invalid",
-    401: "login",
-    403: "forbidden",
-    404: "not-found",
-    405: "not-supported",
-    406: "not-supported",
-    408: "timeout",
-    409: "conflict",
-    410: "not-found",
-    412: "conflict",
-    413: "too-long",
-    414: "too-long",
-    415: "not-supported",
-    429: "throttled",
-    501: "not-supported",
-    502: "transient",
-    503: "transient",
-    504: "timeout",
-}
 _ETAG = re.compile(r'\s*(?:W/)?"?([A-Za-z0-9.-]{1,64})"?\s*')
 
 
@@ -140,8 +121,7 @@ def describe(
 def failure_issues(answer: Answer) -> tuple[Issue, ...]:
     if answer.content and answer.content.issues:
         return answer.content.issues
-    usual = "exception" if answer.outcome == "8" else "processing"
-    return (Issue("error", _ISSUE_CODES.get(answer.status or 0, usual)),)
+    return (Issue("error", issue_code(answer.status or 0, answer.outcome == "8")),)
 
 
 def _what_fits(ask: Ask, answer: Answer) -> str:

@@ -63,23 +63,23 @@ def _through(step: Callable[[bytes], Iterator[bytes]], pieces: Iterable[bytes]) 
 
 
 def _zlib() -> _Step:
-    stream, start = None, b""
+    stream, start, padding = None, b"", b""
 
     def step(data: bytes) -> Iterator[bytes]:
-        nonlocal stream, start
+        nonlocal stream, start, padding
         for offset in range(0, len(data), _PIECE // 16):  # keeps unconsumed_tail short
             rest, full = data[offset : offset + _PIECE // 16], False
             while rest or full:
                 if stream is None:
-                    rest, start = start + rest, b""
+                    rest, start = (start + rest).lstrip(padding), b""
                     if len(rest) < 2:
                         start = rest
                         break
                     stream = zlib.decompressobj(_window_bits(rest))
                 piece = stream.decompress(rest, _PIECE)
                 rest, full = stream.unconsumed_tail, len(piece) == _PIECE
-                if stream.eof:  # gzip members may follow one another
-                    rest, full, stream = stream.unused_data.lstrip(b"\0"), False, None
+                if stream.eof:  # gzip members may follow one another, with zeros between
+                    rest, full, stream, padding = stream.unused_data, False, None, b"\0"
                 yield piece
 
     return step, lambda: stream is not None or bool(start)

@@ -11,6 +11,7 @@ from rich.text import Text
 from .. import clock, wording
 from ..access import Access, accesses
 from ..journal import Index
+from ..profiles.activity import is_own_note
 from ..profiles.values import text
 from .common import JournalOption, load_settings, open_index
 
@@ -63,7 +64,7 @@ def line(access: Access) -> Text:
             Text(f"{result:7}", _COLOURS[result]),
             Text(wording.patient_name(access.patient) if access.patient else "-", "cyan"),
             Text(f"{wording.who(access)} {wording.what(access)}"),
-            Text(f"from {text(access.record.client)}", "dim"),
+            Text("" if is_own_note(access.record) else f"from {text(access.record.client)}", "dim"),
             Text(" ".join(f"[{tag}]" for tag in access.tags), "yellow"),
         )
         if part

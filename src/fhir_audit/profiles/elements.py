@@ -131,7 +131,6 @@ def trace_details(record: Record) -> list[tuple[str, str]]:
     return [(name, text(value)) for name, value in headers if value]
 
 
-@lru_cache(maxsize=4096)
 def network_type(address: str) -> str:
     """1 for a machine name, 2 for an IP address, 5 for a URI."""
     try:
@@ -142,12 +141,17 @@ def network_type(address: str) -> str:
 
 
 def network(address: str) -> Json:
+    return _network(address).copy()
+
+
+@lru_cache(maxsize=4096)
+def _network(address: str) -> Json:
     return {"address": text(address), "type": network_type(address)}
 
 
 def patient_reference(patient: Patient, version: str = "R4") -> Json:
     """A Reference: literal where the id is known and fits, else logical."""
-    if patient.reference and values.reference_type(patient.reference):
+    if patient.reference and values.is_reference(patient.reference):
         return {"reference": patient.reference}
     found: Json = {"type": "Patient"} if version in ("R4", "R5") else {}
     if patient.identifiers:

@@ -6,7 +6,7 @@ from typing import Any
 from ..errors import SettingsError
 from . import Event, canonical, fhir_version
 
-_PACKAGES = {
+PACKAGES = {
     "STU3": "fhir.resources.STU3",
     "R4": "fhir.resources.R4B",
     "R4B": "fhir.resources.R4B",
@@ -17,12 +17,12 @@ _PACKAGES = {
 def model_class(profile: str) -> Any:
     profile = canonical(profile, "profile")
     version = fhir_version(profile)
-    if version not in _PACKAGES:
+    if version not in PACKAGES:
         raise SettingsError(
             f"to_model and FHIR_AUDIT_VALIDATE cannot be used with {profile}: "
             f"it is FHIR {version}, for which fhir.resources has no model"
         )
-    return import_module(f"{_PACKAGES[version]}.auditevent").AuditEvent
+    return import_module(f"{PACKAGES[version]}.auditevent").AuditEvent
 
 
 def to_model(event: Event, profile: str = "balp") -> Any:

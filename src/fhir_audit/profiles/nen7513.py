@@ -6,7 +6,7 @@ from .. import clock
 from ..access import Access, accesses
 from ..record import Identifier, Patient, Record, User
 from . import activity, codes, elements, values
-from .codes import Code, Json, code_in
+from .codes import Json, code_in
 from .values import text
 
 _VERSION = "STU3"
@@ -14,6 +14,16 @@ _PROFILE = "http://fhir.hl7.nl/zorgviewer/StructureDefinition/AuditEvent"
 _CONSENT = "https://rivo-noord.nl/zorgviewer/toestemming"
 _BSN = "http://fhir.nl/fhir/NamingSystem/bsn"
 _BSN_OID = "urn:oid:2.16.840.1.113883.2.4.6.3"
+_APPLICATION = codes.coding(code_in(_VERSION, codes.APPLICATION))
+_APPLICATION_SERVER = codes.coding(code_in(_VERSION, codes.APPLICATION_SERVER))
+_DOMAIN_RESOURCE = codes.coding(code_in(_VERSION, codes.DOMAIN_RESOURCE))
+_OPERATION_OUTCOME = codes.coding(code_in(_VERSION, codes.OPERATION_OUTCOME))
+_OTHER = codes.coding(code_in(_VERSION, codes.OTHER))
+_PATIENT = codes.coding(code_in(_VERSION, codes.PATIENT))
+_PERSON = codes.coding(code_in(_VERSION, codes.PERSON))
+_PROVIDER = codes.coding(code_in(_VERSION, codes.PROVIDER))
+_QUERY = codes.coding(code_in(_VERSION, codes.QUERY))
+_SYSTEM_OBJECT = codes.coding(code_in(_VERSION, codes.SYSTEM_OBJECT))
 
 
 def zorgviewer(record: Record) -> Iterator[Json]:
@@ -46,7 +56,7 @@ def _events(record: Record, profile: str, claims: list[str]) -> Iterator[Json]:
         event["agent"] = list(_agents(record))
         event["source"] = {
             "identifier": {"value": text(record.source)},
-            "type": [_coding(codes.APPLICATION_SERVER)],
+            "type": [_APPLICATION_SERVER.copy()],
         }
         if entities := list(_entities(access, bsn)):
             event["entity"] = entities
@@ -56,10 +66,6 @@ def _events(record: Record, profile: str, claims: list[str]) -> Iterator[Json]:
         if interaction.issues:
             event["contained"] = [elements.operation_outcome(interaction, _VERSION)]
         yield event
-
-
-def _coding(code: Code) -> Json:
-    return codes.coding(code_in(_VERSION, code))
 
 
 def _bsn(patient: Patient) -> str | None:
@@ -74,7 +80,7 @@ def _agents(record: Record) -> Iterator[Json]:
         yield server | {"requestor": True}
         return
     software = application and {
-        "role": [{"coding": [_coding(codes.APPLICATION)]}],
+        "role": [{"coding": [_APPLICATION.copy()]}],
         "userId": {"value": text(application.id)},
         "name": elements.claim_text(text(application.id), application.verified),
         "requestor": False,
@@ -85,7 +91,7 @@ def _agents(record: Record) -> Iterator[Json]:
     if user and software:
         yield software
     if user and (organization := user.organization):
-        provider: Json = {"role": [{"coding": [_coding(codes.PROVIDER)]}]}
+        provider: Json = {"role": [{"coding": [_PROVIDER.copy()]}]}
         if organization.identifiers:
             provider["userId"] = values.identifier(organization.identifiers[0])
         yield provider | {"name": elements.organization_text(organization), "requestor": False}
@@ -113,18 +119,18 @@ def _entities(access: Access, bsn: str | None) -> Iterator[Json]:
         entity: Json = {"identifier": {"system": _BSN, "value": text(bsn)}} if bsn else {}
         if patient.reference or not bsn:
             entity["reference"] = elements.patient_reference(patient, _VERSION)
-        yield entity | {"type": _coding(codes.PERSON), "role": _coding(codes.PATIENT)}
+        yield entity | {"type": _PERSON.copy(), "role": _PATIENT.copy()}
     if target := activity.target(access):
         yield {
             "reference": elements.resource_reference(target, _VERSION),
-            "type": _coding(codes.SYSTEM_OBJECT),
-            "role": _coding(codes.DOMAIN_RESOURCE),
+            "type": _SYSTEM_OBJECT.copy(),
+            "role": _DOMAIN_RESOURCE.copy(),
         }
     if query := activity.query(access):
-        kind = {"type": _coding(codes.SYSTEM_OBJECT), "role": _coding(codes.QUERY)}
+        kind = {"type": _SYSTEM_OBJECT.copy(), "role": _QUERY.copy()}
         yield kind | elements.queries(query)
     for name, value in elements.trace_details(access.record):
-        yield {"identifier": {"type": {"text": name}, "value": value}, "type": _coding(codes.OTHER)}
+        yield {"identifier": {"type": {"text": name}, "value": value}, "type": _OTHER.copy()}
     if access.interaction.issues:
         reference = {"reference": f"#{elements.OUTCOME_ID}"}
-        yield {"reference": reference, "type": _coding(codes.OPERATION_OUTCOME)}
+        yield {"reference": reference, "type": _OPERATION_OUTCOME.copy()}

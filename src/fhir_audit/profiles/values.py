@@ -18,6 +18,7 @@ _UUID = re.compile(r"urn:uuid:[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _CODE = re.compile(r"[\w.:/$+-]{1,200}", re.ASCII)
 ID = re.compile(r"(?!\.+$)[A-Za-z0-9][\w.-]{0,199}", re.ASCII)
 _REFERENCE = re.compile(rf"(?:(https?://\S+)/)?([A-Z][A-Za-z]+)/{ID.pattern}", re.ASCII)
+_RELATIVE = re.compile(r"[A-Z][A-Za-z]+/[A-Za-z0-9][A-Za-z0-9.-]{0,63}")  # the usual, quickly
 _SNOMED = "http://snomed.info/sct"
 
 
@@ -49,6 +50,10 @@ def _is_uri(value: str) -> bool:
 
 def is_code(value: str) -> bool:
     return bool(_CODE.fullmatch(value))
+
+
+def is_reference(reference: str) -> bool:
+    return bool(_RELATIVE.fullmatch(reference) or reference_type(reference))
 
 
 def reference_type(reference: str) -> str | None:

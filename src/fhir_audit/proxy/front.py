@@ -37,7 +37,8 @@ class Front:
             await self._audited(scope, receive, send)
             return
         client = Client.take_from(scope)
-        scope["headers"] = from_client(scope["headers"])
+        # A copy, since the Client refers to uvicorn's own, and will be put in this one.
+        scope = {**scope, "headers": from_client(scope["headers"])}
         scope["path"] = scope["path"].replace("\\", "/")  # as servers on Windows read it
         origin = Origin(scope, bool(scope["client"]) and self._proxies.trusts(scope["client"][0]))
         scope[SENDER] = client, origin

@@ -12,10 +12,10 @@ _HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer"
     b" transfer-encoding upgrade http2-settings".split()
 )
-FRAMING = frozenset((b"host", b"content-length", b"transfer-encoding"))
+_FRAMING = frozenset((b"host", b"content-length", b"transfer-encoding"))
 # With these, some servers serve another path than that of the request line.
 _PATH_OVERRIDES = frozenset((b"x-original-url", b"x-rewrite-url"))
-_NOT_FROM_CLIENT = (_HOP_BY_HOP | _PATH_OVERRIDES) - FRAMING
+_NOT_FROM_CLIENT = (_HOP_BY_HOP | _PATH_OVERRIDES) - _FRAMING
 _NOT_FROM_UPSTREAM = _HOP_BY_HOP | {b"alt-svc"}  # which leads clients to the upstream's own port
 _NAME = re.compile(rb"[\w!#$%&'*+.^`|~-]+")
 _CONTROL = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
@@ -35,19 +35,22 @@ def first(headers: Headers, wanted: bytes) -> bytes:
 
 def items(headers: Headers, wanted: bytes) -> list[bytes]:
     """The members of a header that is a list, however often it is repeated."""
-    listed = (item.strip() for n, value in headers if n == wanted for item in value.split(b","))
-    return [item for item in listed if item]
+    found: list[bytes] = []
+    for name, value in headers:
+        if name == wanted:
+            found += filter(None, map(bytes.strip, value.split(b",")))
+    return found
 
 
 def from_client(headers: Headers) -> Headers:
     """What the audit and the upstream both get to see."""
-    named = {name.lower() for name in items(headers, b"connection")} - FRAMING
+    named = set(map(bytes.lower, items(headers, b"connection"))) - _FRAMING
     return [h for h in headers if plain_name(h[0]) not in _NOT_FROM_CLIENT and h[0] not in named]
 
 
 def from_upstream(raw: Iterable[tuple[bytes, bytes]], status: int) -> Headers:
     headers = [(name.lower(), value) for name, value in raw]
-    named = {name.lower() for name in items(headers, b"connection")}
+    named = set(map(bytes.lower, items(headers, b"connection")))
     if status in (204, 304):  # uvicorn would wait for that many bytes
         named.add(b"content-length")
     return [

@@ -81,10 +81,11 @@ async def _pass_answer(
     headers = from_upstream(response.raw_headers, response.status)
     is_document, ended = _is_document(headers), response.content.at_eof
     # The middleware holds a document anyway. Held here, a broken one can still become a 502.
-    gathered, broken = bytearray(), None
+    gathered, size, broken = [], 0, None
     try:
-        while is_document and not ended() and len(gathered) < limits.PROXY_GATHERED:
-            gathered += await call.read(response)
+        while is_document and not ended() and size < limits.PROXY_GATHERED:
+            gathered.append(await call.read(response))
+            size += len(gathered[-1])
     except Failure as failure:
         if not may_write:
             await _fail(scope, send, failure, in_doubt=False)
@@ -92,7 +93,7 @@ async def _pass_answer(
         broken = failure  # a write's status says what became of it, so must be passed on
 
     await send({"type": "http.response.start", "status": response.status, "headers": headers})
-    chunk = bytes(gathered)
+    chunk = b"".join(gathered)
     del gathered
     try:
         while True:

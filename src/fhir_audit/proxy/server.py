@@ -1,5 +1,6 @@
 """Runs the proxy under uvicorn."""
 
+import gc
 import os
 import signal
 import socket
@@ -22,6 +23,7 @@ from .options import DEFAULT_PORTS, Options, check_own_tls, upstream_tls
 
 _HANDOVER = "_FHIR_AUDIT_PROXY_OPTIONS"
 _SHUTDOWN_SECONDS = 20
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000
 _IDLE_SECONDS = 75  # longer than load balancers keep an idle connection
 
 
@@ -63,7 +65,11 @@ def serve(options: Options, factory: str) -> None:
 
 
 def app_of_worker() -> Front:
-    return Front(msgspec.json.decode(os.environ[_HANDOVER], type=Options))
+    app = Front(msgspec.json.decode(os.environ[_HANDOVER], type=Options))
+    # Requests leave no cycles, yet those in flight alone would keep the collector running.
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    return app
 
 
 def _free_port(options: Options) -> int:

@@ -10,6 +10,7 @@ from starlette.responses import Response
 from .. import clock, limits, profiles
 from ..access import Access
 from ..profiles.codes import Json
+from ..profiles.models import PACKAGES
 from ..profiles.values import text
 from . import fhir_xml, paging, search
 from .patients import Name
@@ -143,7 +144,7 @@ def _version(visit: Visit) -> str:
 
 
 def _formats(visit: Visit) -> list[str]:
-    return ["json", "xml"] if _version(visit) in fhir_xml.PACKAGES else ["json"]
+    return ["json", "xml"] if _version(visit) in PACKAGES else ["json"]
 
 
 def _format(visit: Visit) -> str | None:

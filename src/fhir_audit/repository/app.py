@@ -1,7 +1,5 @@
 """The ASGI app and its routes."""
 
-import threading
-import weakref
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
@@ -14,6 +12,7 @@ from starlette.routing import Route, Router
 from starlette.types import Message, Receive, Scope, Send
 
 from .. import settings
+from ..auditor import stop_with
 from ..capture import notes
 from ..errors import SettingsError
 from ..log import log
@@ -31,7 +30,6 @@ _HEADERS = {
     "x-content-type-options": "nosniff",
     "x-frame-options": "DENY",
 }
-_KEYS_AT_STARTUP_SECONDS = 3.0
 _SHORTEST_GOOD_TOKEN = 16
 
 
@@ -57,7 +55,7 @@ class AuditRepository:
         routes = _routes(self._trail, self._gate)
         self._router = Router(routes, redirect_slashes=False, lifespan=partial(_run, self._trail))
         _warn_of_weak_settings(self._trail.auditor.settings)
-        weakref.finalize(self, _close, self._trail)  # a mounted app has no lifespan
+        stop_with(self, self._trail.close)
 
     def _token_for_this_run(self) -> str | None:
         """For `fhir-audit serve`, where nothing else would let anybody in."""
@@ -105,18 +103,9 @@ def _routes(trail: Trail, gate: Gate) -> list[Route]:
 
 @asynccontextmanager
 async def _run(trail: Trail, _: object) -> AsyncIterator[None]:
-    trail.auditor.start()
-    if tokens := trail.auditor.tokens:
-        await anyio.to_thread.run_sync(tokens.wait_for_keys, _KEYS_AT_STARTUP_SECONDS)
+    await trail.auditor.start_up()
     yield
     await anyio.to_thread.run_sync(trail.close)
-
-
-def _close(trail: Trail) -> None:
-    if threading.main_thread().is_alive():  # the garbage collector calls, from anywhere
-        threading.Thread(target=trail.close, name="fhir-audit stop").start()
-    else:
-        trail.close()
 
 
 def _warn_of_weak_settings(chosen: settings.Settings) -> None:

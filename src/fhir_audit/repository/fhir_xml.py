@@ -5,9 +5,7 @@ from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 from ..profiles.codes import Json
-
-# FHIR version: its package in fhir.resources
-PACKAGES = {"STU3": "fhir.resources.STU3", "R4": "fhir.resources.R4B", "R5": "fhir.resources"}
+from ..profiles.models import PACKAGES
 
 
 def encode(resource: Json, version: str) -> bytes:

@@ -1,21 +1,8 @@
 """A request that is not served, and why."""
 
 from ..errors import AuditError
+from ..outcome import issue_code
 from ..record import Identity
-
-_ISSUE_CODES = {
-    400: "invalid",
-    401: "login",
-    403: "forbidden",
-    404: "not-found",
-    405: "not-supported",
-    406: "not-supported",
-    413: "too-long",
-    414: "too-long",
-    415: "not-supported",
-    500: "exception",
-    503: "transient",
-}
 
 
 class Problem(AuditError):
@@ -24,7 +11,7 @@ class Problem(AuditError):
     def __init__(self, status: int, message: str, code: str | None = None) -> None:
         super().__init__(message)
         self.status = status
-        self.code = code or _ISSUE_CODES[status]
+        self.code = code or issue_code(status)
 
 
 class Ambiguous(Problem):

@@ -9,6 +9,7 @@ from functools import partial
 
 from .. import limits, lookup, profiles
 from ..access import Access
+from ..capture.asked import ESCAPE, LIST_ITEM, TOKEN
 from ..capture.query import Parameters
 from ..lookup import Subject
 from ..profiles import Event
@@ -24,9 +25,6 @@ FILTERS |= dict.fromkeys(["patient.identifier", *facets.TOKENS], "token")
 # _totalMethod is how fhirpy asks for a count.
 _CONTROLS = ("_count", "_sort", "_summary", "_format", "_page", "_totalMethod")
 
-_LIST_ITEM = re.compile(r"(?:[^,\\]|\\.?)+", re.DOTALL)
-_TOKEN = re.compile(r"(?:((?:[^|\\]|\\.)*)\|)?(.*)", re.DOTALL)
-_ESCAPE = re.compile(r"\\([,|$\\])")
 _ORIGIN = re.compile(r"^https?://[^/]*")
 _REFERENCE = re.compile(r"(?:(.*)/)?(([A-Z][A-Za-z]+)/([^/]+))(/_history/[^/]+)?")
 # These name no resource but the one that was asked for, so the index has all of their entities.
@@ -176,22 +174,22 @@ def _spelling(name: str) -> str:
 
 
 def _values(value: str) -> list[str]:
-    return [item.strip() for item in _LIST_ITEM.findall(value) if item.strip()]
+    return [item.strip() for item in LIST_ITEM.findall(value) if item.strip()]
 
 
 def _unescaped(value: str) -> str:
-    return _ESCAPE.sub(r"\1", value)
+    return ESCAPE.sub(r"\1", value)
 
 
 def _patient_text(name: str, value: str) -> str:
     """As `find_subject` takes it."""
-    is_bare = name == "patient.identifier" and "|" not in _ESCAPE.sub("", value)
+    is_bare = name == "patient.identifier" and "|" not in ESCAPE.sub("", value)
     return f"|{_unescaped(value)}" if is_bare else _unescaped(value)
 
 
 def _token(name: str, value: str) -> facets.Token:
     """A system of None is any system, and an empty one is none. An empty code is any code."""
-    match = _TOKEN.fullmatch(value)
+    match = TOKEN.fullmatch(value)
     assert match
     if not (match[1] or match[2]):
         raise Problem(400, f"{name} has no value")

@@ -22,7 +22,7 @@ Proof = Callable[..., dict[str, str]]
 
 @dataclass(frozen=True)
 class Batch:
-    events: list[dict[str, Any]]
+    events: list[Any]  # dicts, unless the sink takes JSON
     # The completed records that the events came from, and those that gave none. A record with
     # very many events comes again with each batch of them.
     records: list[Record]
