@@ -21,7 +21,7 @@ from fhir_audit import AuditMiddleware
 
 from . import workload
 
-ROUNDS = 15
+ROUNDS = 9
 
 
 class Discard(SpanExporter):
@@ -116,24 +116,24 @@ def bearer():
 
 WITH_SINK = (*FEW, "… with a file sink")
 CASES = {
-    "read": partial(compare, "Read", workload.reads, 2474),
-    "search": partial(compare, "Search with 20 entries of one patient", workload.searches, 1120),
+    "read": partial(compare, "Read", workload.reads, 4948),
+    "search": partial(compare, "Search with 20 entries of one patient", workload.searches, 3360),
     "include": partial(
         compare,
         "The same with the Patient included",
         partial(workload.searches, include=True),
-        1120,
+        3360,
         names=FEW,
     ),
     "mixed": partial(
         compare,
         "Search with 20 entries, across patients",
         partial(workload.searches, one_patient=False),
-        1220,
+        3660,
         names=WITH_SINK,
     ),
     "token": partial(
-        compare, "Read with a bearer JWT", workload.reads, 2474, names=WITH_SINK, headers=bearer()
+        compare, "Read with a bearer JWT", workload.reads, 4948, names=WITH_SINK, headers=bearer()
     ),
     "large": partial(
         compare,

@@ -79,7 +79,13 @@ def fast_path(data):
 def _answer(content):
     patients = Patients(["http://h"])
     patients.add_results(content)
-    return patients.found, patients.unowned, patients.anonymous, content.self_link
+    return (
+        patients.found,
+        patients.unowned,
+        patients.anonymous,
+        content.self_link,
+        content.subsetted,
+    )
 
 
 def lines(data):

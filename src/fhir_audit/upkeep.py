@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
+from contextlib import closing
 
 from .errors import AuditError
 from .journal import Index, Writer, intents, retention
@@ -16,7 +17,7 @@ _RECOVER_SECONDS = 1.0
 _INDEX_SECONDS = 2.0
 _PRUNE_SECONDS = 3600.0
 _SLICE_SECONDS = 0.5
-_BUSY_SHARE = 0.5  # of one core; above it, the search index waits
+_QUIET_RATE = 10  # changes a second in this process; above it, the search index waits
 
 
 class Upkeep:
@@ -26,10 +27,11 @@ class Upkeep:
         self._settings = settings
         self._index = index
         self._journal = index.journal
+        self._writer = writer
         self._stop = threading.Event()
         self._one_worker = FileLock(beside(settings.journal, "upkeep"), settings.journal)
         self._complaints: dict[object, str] = {}
-        self._load_sample = time.monotonic(), time.process_time()
+        self._changes_seen = writer.changes
         quick = [(_TICK_SECONDS, writer.tend), (_RECOVER_SECONDS, self._recover)]
         quick += [(_TICK_SECONDS, self._journal.checkpoint_if_due)]
         quick += [(_TICK_SECONDS, tokens.tend)] if tokens else []
@@ -52,7 +54,6 @@ class Upkeep:
         for thread in self._threads:
             if thread.is_alive() and thread is not threading.current_thread():
                 thread.join(5)
-        self._one_worker.close()
 
     def _run(self, chores: list[tuple[float, Callable[[], None]]]) -> None:
         due = [0.0] * len(chores)
@@ -79,23 +80,25 @@ class Upkeep:
 
     def prune(self) -> None:
         age, pruned = self._settings.retain, 0
-        if age is None or not self._one_worker.acquire():
+        if age is None or not self._one_worker.acquire(2 * _SLICE_SECONDS):
             return
-        while not self._stop.is_set() and (
-            count := retention.prune_page(self._journal, age, self._settings.source)
-        ):
-            pruned += count
-            self._journal.checkpoint()
+        with closing(self._one_worker):
+            while not self._stop.is_set() and (
+                count := retention.prune_page(self._journal, age, self._settings.source)
+            ):
+                pruned += count
+                self._journal.checkpoint()
         if pruned:
             self._index.forget_pruned()
             log.info("old records were pruned", records=pruned)
 
     def _index_in_spare_time(self) -> None:
         """A search catches up by itself. This keeps that short, without competing with requests."""
-        then, used = self._load_sample
-        busy = (time.process_time() - used) / (time.monotonic() - then) > _BUSY_SHARE
-        if not busy and self._one_worker.acquire():
-            deadline = time.monotonic() + _SLICE_SECONDS
-            while self._index.catch_up(most=500) and time.monotonic() < deadline:
-                pass
-        self._load_sample = time.monotonic(), time.process_time()
+        before, self._changes_seen = self._changes_seen, self._writer.changes
+        if self._changes_seen - before > _QUIET_RATE * _INDEX_SECONDS:
+            return
+        deadline = time.monotonic() + _SLICE_SECONDS
+        with closing(self._one_worker):
+            while self._one_worker.acquire() and self._index.catch_up(most=200):
+                if time.monotonic() > deadline or self._writer.changes != self._changes_seen:
+                    return

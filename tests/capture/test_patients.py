@@ -323,3 +323,19 @@ def test_compressed_lines_that_break_off_at_a_lines_end_are_tagged(audited):
     headers = {"content-type": "application/fhir+ndjson", "content-encoding": "deflate"}
     played = audited("GET /files/1", answer, answer_headers=headers)
     assert (played.patients, played.tags) == (["Patient/a"], {"incomplete"})
+
+
+THINNED = observation("o", meta={"tag": [{"code": "SUBSETTED"}]})
+
+
+@pytest.mark.parametrize(
+    ("answer", "tags"),
+    [
+        (searchset(observation("1"), THINNED), {"incomplete"}),
+        (searchset(searchset(THINNED)), {"incomplete"}),
+        ({"resourceType": "Parameters", "parameter": [{"resource": THINNED}]}, {"incomplete"}),
+        (searchset(observation("1", valueString="SUBSETTED")), set()),
+    ],
+)
+def test_the_servers_own_tag_says_that_it_thinned_an_answer(audited, answer, tags):
+    assert audited("GET /fhir/$op", answer).tags == tags

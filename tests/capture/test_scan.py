@@ -36,9 +36,12 @@ REFERENCES = st.fixed_dictionaries(
 )
 
 
+TAGS = st.sampled_from([[{"code": "t"}], [{"code": "t"}, {"code": "SUBSETTED"}]])
+
+
 def resources(contained):
     types = ["Observation", "Patient", "Task", "DocumentReference", "Bundle"]
-    meta = {"versionId": WORDS, "security": st.just([{"code": "R"}])}
+    meta = {"versionId": WORDS, "security": st.just([{"code": "R"}]), "tag": TAGS}
     return st.fixed_dictionaries(
         {"resourceType": st.sampled_from(types)},
         optional={
@@ -100,7 +103,8 @@ def comparable(content):
     patients = Patients(["http://x"])
     patients.add_results(content)
     owned = {key: found.resources for key, found in patients.found.items()}, patients.unowned
-    return items, owned, set(content.loose), content.bundle_type, content.self_link, content.issues
+    rest = content.bundle_type, content.self_link, content.issues, content.subsetted
+    return items, owned, set(content.loose), rest
 
 
 def test_the_fast_path_never_changes_an_answer():

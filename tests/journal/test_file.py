@@ -13,6 +13,7 @@ from fhir_audit import JournalError, settings
 from fhir_audit.journal import Journal
 from fhir_audit.journal.files import FileLock, beside
 from fhir_audit.journal.verify import verify
+from fhir_audit.upkeep import Upkeep
 
 from ..support.fhir import patient
 
@@ -169,3 +170,14 @@ def test_a_nul_in_an_identifier_does_not_make_it_another_patients(audited):
     audited("GET /fhir/Patient/a", patient("a", "123\0x"))
     assert audited.index.aliases(value="123") == []
     assert [alias.reference for alias in audited.index.aliases(value="123\0x")] == ["Patient/a"]
+
+
+def test_a_quiet_server_builds_the_search_index_and_a_busy_one_leaves_it(audited):
+    auditor = audited.auditor
+    upkeep = Upkeep(auditor.settings, auditor.index, auditor.writer, None)
+    auditor.running = True  # so that no thread does it
+    for _ in range(30):
+        audited(*READ)
+    auditor.running = None
+    waiting = [upkeep._index_in_spare_time() or auditor.index.catch_up(most=0) for _ in range(2)]
+    assert waiting == [30, 0]

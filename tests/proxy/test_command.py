@@ -14,7 +14,7 @@ import pytest
 from fhir_audit import SettingsError
 from fhir_audit.proxy.options import parse_upstream
 
-from ..sinks.certificates import Authority
+from ..support.certificates import Authority
 from ..support.fhir import patient, patient_of
 from ..support.processes import cli, environment, eventually, free_port, listens
 from .rig import Proxy, Upstream, answer

@@ -3,7 +3,7 @@ import pytest
 from fhir_audit import settings
 from fhir_audit.sinks import destinations
 
-from .certificates import Authority
+from ..support.certificates import Authority
 
 
 @pytest.fixture(scope="session")

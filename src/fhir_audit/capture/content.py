@@ -13,6 +13,8 @@ from .tree import Node, many, node, nodes, text
 
 # Types whose attachments make a Binary the patient's.
 ATTACHING_TYPES = frozenset(("DocumentReference", "DiagnosticReport", "Media", "Communication"))
+HOLDING_TYPES = frozenset(("Bundle", "Parameters"))  # they hold whole resources
+SUBSETTED = "SUBSETTED"
 _ABSOLUTE = re.compile(r"(https?://.+)/[A-Z][A-Za-z]+/[^/]+(?:/_history/[^/]*)?", re.IGNORECASE)
 
 
@@ -32,6 +34,7 @@ class Item(Struct, gc=False):
     mentions: list[Mention]
     full_url: str | None = None
     identifiers: tuple[Identifier, ...] = ()  # a Patient's own
+    subsetted: bool = False  # the server says that it has left elements out
     alike: Sequence[Resource] = ()  # the next entries, which have the same mentions and base
 
 
@@ -43,12 +46,15 @@ class Content(Struct):
     self_link: str | None = None
     issues: tuple[Issue, ...] = ()
     whole: bool = True  # False if some of the body could not be read
-    subsetted: bool = False
     tree: Any = None
 
     @property
     def is_fhir(self) -> bool:
         return bool(self.root or self.entries)
+
+    @property
+    def subsetted(self) -> bool:
+        return bool(self.root and self.root.subsetted) or any(e.subsetted for e in self.entries)
 
 
 def summarize(tree: Any, aliases: Container[str] = ()) -> Content:
@@ -80,7 +86,13 @@ def item(tree: Node, aliases: Container[str] = (), full_url: str | None = None) 
     walk.run(tree)
     resource.binaries = tuple(sorted(walk.binaries))
     own = identifiers(tree.get("identifier")) if type_ == "Patient" else ()
-    return Item(resource, list(walk.mentions), full_url, own)
+    subsetted = walk.saw_subsetted if type_ in HOLDING_TYPES else _is_subsetted(tree)
+    return Item(resource, list(walk.mentions), full_url, own, subsetted)
+
+
+def _is_subsetted(resource: Node) -> bool:
+    tags = nodes(node(resource.get("meta")).get("tag"))
+    return any(tag.get("code") == SUBSETTED for tag in tags)
 
 
 def identifiers(value: Any) -> tuple[Identifier, ...]:
@@ -160,6 +172,7 @@ class _Walk:
         self._attachments = attachments
         self.mentions: dict[Mention, None] = {}
         self.binaries: set[str] = set()
+        self.saw_subsetted = False
 
     def run(self, top: Node) -> None:
         # Within an entry that has a fullUrl, relative references are relative to that.
@@ -181,6 +194,7 @@ class _Walk:
     ) -> Node:
         """Note what the node says, and return it without the parts that are dealt with."""
         if "resourceType" in value:
+            self.saw_subsetted |= "meta" in value and _is_subsetted(value)
             if not is_top and value["resourceType"] == "Patient":
                 self._patient(value, base)
             if "contained" in value:

@@ -25,13 +25,12 @@ def may_be_fhir(data: bytes) -> bool:
 
 def read_document(data: bytes, *, with_tree: bool = False) -> Content:
     content = None if with_tree or is_too_dense(data) else scan(data)
-    if content is None:
-        try:
-            content = summarize(parse(data))
-        except Unreadable as unreadable:
-            content = salvage(data, unreadable.partial)
-    content.subsetted = b'"SUBSETTED"' in data or (b"'" in data and b"'SUBSETTED'" in data)
-    return content
+    if content is not None:
+        return content
+    try:
+        return summarize(parse(data))
+    except Unreadable as unreadable:
+        return salvage(data, unreadable.partial)
 
 
 def salvage(data: bytes, partial: object = None) -> Content:

@@ -12,7 +12,16 @@ import msgspec
 from msgspec import Raw, Struct
 
 from ..record import Coding, Resource
-from .content import ATTACHING_TYPES, Content, Item, Mention, identifiers, item
+from .content import (
+    ATTACHING_TYPES,
+    HOLDING_TYPES,
+    SUBSETTED,
+    Content,
+    Item,
+    Mention,
+    identifiers,
+    item,
+)
 
 _WORD = re.compile(rb'Patient(?:[/?\\]|(?<=["/]Patient)")')
 _ESCAPED_LETTER = re.compile(rb"\\u00(?:2[fF]|[4-7])")
@@ -24,9 +33,14 @@ class _Reference(Struct, gc=False):
     identifier: Raw = _NOTHING
 
 
+class _Tag(Struct, gc=False):
+    code: str = ""
+
+
 class _Meta(Struct, gc=False):
     versionId: str | None = None
     security: tuple[Coding, ...] = ()
+    tag: tuple[_Tag, ...] = ()
 
 
 class _Head(Struct, gc=False):
@@ -69,18 +83,19 @@ class _RawBundle(Struct, gc=False):
 _decode_top = msgspec.json.Decoder(_Top).decode
 _decode_raw = msgspec.json.Decoder(_RawBundle).decode
 _decode = msgspec.json.Decoder().decode
+_SUBSETTED = _Tag(SUBSETTED)
 _UNSURE = -(2**40)  # a count that can never come out right
 
 
 def scan(data: bytes) -> Content | None:
     """The content of a resource or searchset, or None if it takes a full parse."""
-    if b"\\" in data and _ESCAPED_LETTER.search(data):
+    if b"\\" in data and _ESCAPED_LETTER.search(data, data.find(b"\\"), data.rfind(b"\\") + 6):
         return None
     try:
         top = _decode_top(data)
         if top.resourceType == "Bundle":
             return _searchset(top, data) if bytes(top.type) == b'"searchset"' else None
-        if top.resourceType == "OperationOutcome":
+        if top.resourceType in ("OperationOutcome", "Parameters"):
             return None
         root, count = _item(top, None)
         return Content(root) if _is_all(count, top, data) else None
@@ -135,7 +150,9 @@ def _runs(entries: tuple[_Entry, ...]) -> tuple[list[Item], int]:
         head, url = entry.resource, entry.fullUrl
         type_, meta = head.resourceType, head.meta
         traits = (type_, head.subject, head.patient, url and url.rpartition("/")[0])
-        plain = not (head.contained or head.beneficiary or head.for_)
+        plain = not (head.contained or head.beneficiary or head.for_) and not (
+            meta and _SUBSETTED in meta.tag
+        )
         if plain and traits == run:
             if meta is None:
                 alike.append(Resource(type_, head.id))
@@ -163,13 +180,15 @@ def _item(head: _Head, full_url: str | None) -> tuple[Item, int]:
         resource = Resource(type_, head.id, meta.versionId, meta.security)
     mentions: list[Mention] = []
     count = _references(head, mentions)
-    found = Item(resource, mentions, full_url)
+    found = Item(resource, mentions, full_url, (), meta is not None and _SUBSETTED in meta.tag)
     if type_ == "Patient":
         count += 1
         if head.identifier:
             found.identifiers = identifiers(_decode(head.identifier))
     elif type_ == "Task":
         resource.status = head.status
+    elif type_ in HOLDING_TYPES and type(head) is _Head:  # an entry that has entries of its own
+        count = _UNSURE
     return found, count
 
 

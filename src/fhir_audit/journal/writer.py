@@ -37,6 +37,7 @@ class Writer(ForkAware):
         self._source = settings.source
         self._on_the_loop = settings.sync != "full"
         self._worker = Worker(journal)
+        self.changes = 0  # how many this process has made: a measure of its load
         self.after_fork_in_child()
         self.watch_forks()
 
@@ -171,6 +172,7 @@ class Writer(ForkAware):
         return True
 
     def _apply(self, changes: list[Change], connection: Connection) -> None:
+        self.changes += len(changes)
         self._journal.append_in(connection, [c.record for c in changes if c.record])
         self._worker.apply(connection, [c for c in changes if c.intent_id])
 
