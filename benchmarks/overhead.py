@@ -114,37 +114,35 @@ def bearer():
     return [(b"authorization", b"Bearer e30." + payload + b"." + b"x" * 342)]
 
 
+def searching(**options):
+    return partial(workload.searches, **options)
+
+
 WITH_SINK = (*FEW, "… with a file sink")
+OBSERVATIONS = {"only": "Observation"}
+# name: the title, the requests, how many in a round, and further options
 CASES = {
-    "read": partial(compare, "Read", workload.reads, 4948),
-    "search": partial(compare, "Search with 20 entries of one patient", workload.searches, 3360),
-    "include": partial(
-        compare,
-        "The same with the Patient included",
-        partial(workload.searches, include=True),
-        3360,
-        names=FEW,
+    "read": ("Read", workload.reads, 4948, {}),
+    "token": ("Read with a JWT", workload.reads, 4948, {"names": WITH_SINK, "headers": bearer()}),
+    "search": ("20 Observations of one patient", searching(**OBSERVATIONS), 3000, {}),
+    "include": (
+        "20 Observations and their Patient",
+        searching(include=True, **OBSERVATIONS),
+        3000,
+        {"names": WITH_SINK},
     ),
-    "mixed": partial(
-        compare,
-        "Search with 20 entries, across patients",
-        partial(workload.searches, one_patient=False),
-        3660,
-        names=WITH_SINK,
+    "types": ("20 entries of all types, of one patient", searching(), 3000, {"names": WITH_SINK}),
+    "patients": (
+        "20 entries of all types, across patients",
+        searching(one_patient=False),
+        3000,
+        {"names": WITH_SINK},
     ),
-    "token": partial(
-        compare, "Read with a bearer JWT", workload.reads, 4948, names=WITH_SINK, headers=bearer()
-    ),
-    "large": partial(
-        compare,
-        "Search with 1,000 entries",
-        partial(workload.searches, entries=1000, one_patient=False),
-        48,
-        names=FEW,
-    ),
-    "single": partial(compare, "Read", workload.reads, 1237, at_once=1),
+    "large": ("1,000 entries", searching(entries=1000, one_patient=False), 48, {"names": FEW}),
+    "single": ("Read", workload.reads, 2474, {"at_once": 1}),
 }
 
 if __name__ == "__main__":
     for case in sys.argv[1:] or CASES:
-        asyncio.run(CASES[case]())
+        *arguments, options = CASES[case]
+        asyncio.run(compare(*arguments, **options))

@@ -64,24 +64,26 @@ def reads(count, first=0):
 
 
 @cache
-def _pages(entries, one_patient, include):
+def _pages(entries, one_patient, include, only):
     lines = resources()
     if not one_patient:
         starts = range(0, len(lines) - entries + 1, min(entries, 50))
         return [searchset(lines[start : start + entries]) for start in starts]
-    pages = []
+    pages, start_of_type = [], b'{"resourceType":"' + only.encode()
     for patient in (line for line in lines if line.startswith(b'{"resourceType":"Patient"')):
         reference = b"Patient/" + json.loads(patient)["id"].encode()
-        own = [line for line in lines if reference in line]
+        own = [line for line in lines if reference in line and line.startswith(start_of_type)]
         for start in range(0, len(own) - entries + 1, entries):
             pages.append(searchset(own[start : start + entries] + [patient] * include))
     return pages
 
 
-def searches(count, first=0, entries=20, one_patient=True, include=False):
+def searches(count, first=0, entries=20, one_patient=True, include=False, only=""):
     """Consecutive pages of each patient's data, or of all data, so every type has its share."""
     requests = []
-    for n, page in enumerate(islice(cycle(_pages(entries, one_patient, include)), count), first):
+    for n, page in enumerate(
+        islice(cycle(_pages(entries, one_patient, include, only)), count), first
+    ):
         body = with_other_ids(page, n)
         query = b"_count=%d" % entries
         if one_patient:
@@ -106,7 +108,8 @@ def create_app(body_of):
 
 
 _serving = ContextVar("the answer to the request in hand")
-APP = create_app(_serving.get)
+# A copy, as a server has just made its answer and still has it in the CPU's cache.
+APP = create_app(lambda: bytes(memoryview(_serving.get())))
 
 
 async def drive(app, requests, at_once=16, headers=()):

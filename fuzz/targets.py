@@ -77,7 +77,7 @@ def fast_path(data):
 
 
 def _answer(content):
-    patients = Patients(["http://h"])
+    patients = Patients(["h"])
     patients.add_results(content)
     return (
         patients.found,

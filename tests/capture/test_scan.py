@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fhir_audit.capture import scan as scan_module
-from fhir_audit.capture.content import summarize
+from fhir_audit.capture.content import base_of_entry, summarize
 from fhir_audit.capture.patients import Patients
 from fhir_audit.capture.scan import scan
 from fhir_audit.capture.tree import parse
@@ -96,11 +96,11 @@ RESPELLINGS = st.sampled_from(
 
 def comparable(content):
     items = [
-        (resource, set(i.mentions), i.full_url and i.full_url.rpartition("/")[0], i.identifiers)
+        (resource, set(i.mentions), base_of_entry(i.full_url), i.identifiers)
         for i in [content.root, *content.entries]
         for resource in [i.resource, *i.alike]
     ]
-    patients = Patients(["http://x"])
+    patients = Patients(["x"])
     patients.add_results(content)
     owned = {key: found.resources for key, found in patients.found.items()}, patients.unowned
     rest = content.bundle_type, content.self_link, content.issues, content.subsetted

@@ -3,6 +3,7 @@
 import base64
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 from ..definitions import search_parameters
@@ -23,7 +24,7 @@ def asked_patients(searched: str | None, parameters: Parameters) -> Iterator[Men
     for name, values in parameters:
         if name[0] == "_" and name != "_id":
             continue
-        how = _meaning(searched, name)
+        how = _usual_meaning(searched, name) if len(name) < 100 else _meaning(searched, name)
         if how is None:
             continue
         for value in LIST_ITEM.findall(values) if "," in values else [values]:
@@ -50,6 +51,9 @@ def _meaning(searched: str | None, name: str) -> str | None:
         return "identifier" if modifier == "identifier" else "id"
     kind = search_parameters(None if chain else searched).get(parameter)
     return "reference" if kind != "other" and modifier in _NAMING_MODIFIERS else None
+
+
+_usual_meaning = lru_cache(maxsize=1024)(_meaning)
 
 
 def _is_patient(searched: str | None, link: str, depth: int) -> bool:

@@ -1,7 +1,7 @@
 """A batch or transaction: each entry is an interaction of its own."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from urllib.parse import unquote
 
 from msgspec import structs
@@ -31,7 +31,7 @@ def batch_kind(ask: Ask, answer: Answer) -> str | None:
 
 
 def describe_batch(
-    kind: str, ask: Ask, answer: Answer, own: Sequence[str], noted: Sequence[Mention]
+    kind: str, ask: Ask, answer: Answer, own: Container[str], noted: Sequence[Mention]
 ) -> list[Interaction]:
     requests, responses = _entries(ask.content), _entries(answer.content)
     paired = answer.outcome == "0" and len(requests) == len(responses)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Container, Sequence
+from functools import lru_cache
 from typing import Any
 
 from msgspec import Struct, field
@@ -118,6 +119,16 @@ def base_of(url: str | None) -> str | None:
     """The base of a resource's absolute URL."""
     match = _ABSOLUTE.fullmatch(url) if url else None
     return match[1] if match else None
+
+
+def base_of_entry(full_url: str | None) -> str | None:
+    """As `base_of`, and quick for the many entries of a Bundle."""
+    return _base_above(full_url.rpartition("/")[0][: limits.TEXT]) if full_url else None
+
+
+@lru_cache(maxsize=1024)
+def _base_above(parent_url: str) -> str | None:
+    return base_of(f"{parent_url}/x")
 
 
 def _bundle(tree: Node) -> Content:

@@ -30,6 +30,8 @@ def mask(data: bytes) -> bytes:
 
 
 def mask_text(text: str) -> str:
+    if text.isascii() and "=" not in text and "eyJ" not in text and "@" not in text:
+        return text
     return mask(text.encode(errors="replace")).decode(errors="replace")
 
 

@@ -1,14 +1,14 @@
 """Decides which mentions are the same patient."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from functools import lru_cache
 from urllib.parse import unquote
 
 from .. import limits
 from ..record import Patient, Resource
 from .asked import asked_patients
-from .content import Content, Item, Mention, Named, base_of
+from .content import Content, Item, Mention, Named, base_of_entry
 from .credentials import mask, mask_text
 from .query import parse_parameters
 from .route import find_route, segments
@@ -40,20 +40,11 @@ def _base_place(url: str) -> str | None:
     return host + find_route("GET", parts).base.rstrip("/")
 
 
-def _base_of_entry(item: Item) -> str | None:
-    return _base_above(item.full_url.rpartition("/")[0][: limits.TEXT]) if item.full_url else None
-
-
-@lru_cache(maxsize=1024)
-def _base_above(parent_url: str) -> str | None:
-    return base_of(f"{parent_url}/x")
-
-
 class Patients:
     """The patients of one interaction."""
 
-    def __init__(self, own: Iterable[str], aliases: Mapping[str, Mention] | None = None) -> None:
-        self._own = own  # the URLs and path of this base
+    def __init__(self, own: Container[str], aliases: Mapping[str, Mention] | None = None) -> None:
+        self._own = own  # the URLs and path of this base, as `place` gives them
         self._also_own: set[str] = set()
         self._aliases = dict(aliases) if aliases else {}
         self._resolved: dict[Mention, list[Patient]] = {}
@@ -63,7 +54,7 @@ class Patients:
 
     def is_own(self, base: str) -> bool:
         here = place(base[: limits.TEXT])
-        return here in self._also_own or any(here == place(own) for own in self._own)
+        return here in self._also_own or here in self._own
 
     def add(
         self,
@@ -120,7 +111,7 @@ class Patients:
                 if patients and len(patients) == 1:
                     patients[0].resources += (resource, *item.alike)
                     continue
-            base = _base_of_entry(item) if foreign else None
+            base = base_of_entry(item.full_url) if foreign else None
             owned = self.add_item(item, resource, base if base in foreign else None)
             if not owned and resource.type != "OperationOutcome":
                 self.unowned += (resource, *item.alike)
@@ -132,7 +123,7 @@ class Patients:
         for item in content.entries:
             mentions: list[Mention] = [_itself(item)] if item.resource.type == "Patient" else []
             mentions += item.mentions
-            if base := _base_of_entry(item):
+            if base := base_of_entry(item.full_url):
                 mentions = [_on_base(base, mention) for mention in mentions]
             owned |= self.add(mentions, resource)
         if resource and content.root and content.root.resource.binaries:
@@ -147,7 +138,7 @@ class Patients:
         own_link = content.self_link and _place_of_link(content.self_link)
         if own_link:
             self._also_own.add(own_link)
-        bases = {base for item in content.entries if (base := _base_of_entry(item))}
+        bases = {base for item in content.entries if (base := base_of_entry(item.full_url))}
         foreign = {base for base in bases if not self.is_own(base)}
         if not own_link and foreign == bases and len(set(map(place, foreign))) == 1:
             self._also_own.update(map(place, foreign))

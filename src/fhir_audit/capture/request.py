@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 from urllib.parse import quote, urlsplit
 
@@ -15,6 +16,7 @@ from .identity import Verify, claimed
 from .interaction import Ask
 from .media import body_format
 from .network import TrustedProxies, server_address
+from .patients import place
 from .query import parse_parameters, raw_query
 from .route import Bases, Exclusions, find_route, join, segments
 
@@ -113,15 +115,12 @@ class Request:
         value = self.headers.get(name)
         return header_text(mask(value[: limits.REQUEST_ID])) or None if value else None
 
-    def own_bases(self) -> list[str]:
-        """The ways in which a reference may spell this base."""
+    def own_bases(self) -> frozenset[str]:
+        """The places by which a reference may name this base."""
         base = self.route.base
-        path = urlsplit(base).path if "://" in base else base
-        own = [base, path or "/", f"http://{self.host}{path}"]
-        if self.roots:
-            paths = {path, find_route(self.method, self.parts).base} if "://" in base else {path}
-            own += [root + below for root in self.roots for below in paths]
-        return own
+        # A proxy in front of ours may have cut a prefix off the base in BASE_URL.
+        seen = find_route(self.method, self.parts).base if self.roots and "://" in base else None
+        return _places(base[: limits.TEXT], self.host[: limits.TEXT], self.roots, seen)
 
     def content(self) -> Content | None:
         """The body, as far as the app has read it. None if there is none."""
@@ -173,6 +172,13 @@ class Request:
         ask.parameters = ask.parameters + parse_parameters(form)
         ask.whole &= whole and len(data) <= limits.PARSED_QUERY
         return form
+
+
+@lru_cache(maxsize=256)
+def _places(base: str, host: str, roots: tuple[str, ...], seen: str | None) -> frozenset[str]:
+    path = urlsplit(base).path if "://" in base else base
+    below_roots = [root + below for root in roots for below in (path, seen or path)]
+    return frozenset(map(place, [base, path or "/", f"http://{host}{path}", *below_roots]))
 
 
 def _usable_id(value: bytes | None) -> str | None:

@@ -150,9 +150,8 @@ def _runs(entries: tuple[_Entry, ...]) -> tuple[list[Item], int]:
         head, url = entry.resource, entry.fullUrl
         type_, meta = head.resourceType, head.meta
         traits = (type_, head.subject, head.patient, url and url.rpartition("/")[0])
-        plain = not (head.contained or head.beneficiary or head.for_) and not (
-            meta and _SUBSETTED in meta.tag
-        )
+        subsetted = meta and _SUBSETTED in meta.tag
+        plain = not (subsetted or head.contained or head.beneficiary or head.for_)
         if plain and traits == run:
             if meta is None:
                 alike.append(Resource(type_, head.id))
