@@ -128,6 +128,7 @@ def test_parent_and_children_all_write_after_a_fork(audited):
         audited(*READ)
     assert [os.waitpid(pid, 0)[1] for pid in children] == [0, 0, 0]
     assert verify(opened(audited.path)).records == 81
+    assert len({record.request_id for record in audited.records()}) == 81
 
 
 async def test_concurrent_requests_share_a_commit(audited):

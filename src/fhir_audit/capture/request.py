@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from functools import lru_cache
+from random import Random
 from typing import Any
 from urllib.parse import quote, urlsplit
 
@@ -24,6 +25,9 @@ _WITH_BODY = frozenset(("POST", "PUT", "PATCH"))
 _SAFE = frozenset(("GET", "HEAD"))
 _SEARCHES = ("search-type", "search-system")
 _LIGHT = 32 * limits.KIB
+# Ids are no secret, and os.urandom would hand the GIL to a delivery thread in every request.
+_ids = Random()
+os.register_at_fork(after_in_child=_ids.seed)
 
 
 class Rules:
@@ -85,7 +89,7 @@ class Request:
         stand_in = aorta and _usable_id(aorta_fields(aorta).get("rid", "").encode())
         if stand_in:
             return stand_in, False
-        random = os.urandom(16).hex()  # a version 4 UUID, at a fifth of uuid4()'s cost
+        random = _ids.randbytes(16).hex()  # a version 4 UUID, at a fifth of uuid4()'s cost
         return f"{random[:8]}-{random[8:12]}-4{random[13:16]}-a{random[17:20]}-{random[20:]}", False
 
     def _may_hold_fhir(self) -> bool:
