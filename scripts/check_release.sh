@@ -14,6 +14,12 @@ for candidate in python3.13 "$(pyenv root 2>/dev/null || true)"/versions/3.13*/b
 done
 [ "$newest" != "$python" ] || echo "Python 3.13 is not installed, so is not tested." >&2
 
+tests=(
+    capture journal proxy/test_{answers,failures,requests}.py
+    repository/test_{access,commands,search,viewer}.py
+    test_{acceptance,commands,delivery,docs,examples,promises,settings,startup,tokens,transparency}.py
+)
+
 check() {  # the Python, the requirement, further options for pip
     local base=$1 requirement=$2 && shift 2
     rm -rf env && "$base" -m venv env
@@ -25,8 +31,8 @@ check() {  # the Python, the requirement, further options for pip
     grep -q '"resourceType": "AuditEvent"' demo.txt
     env/bin/pip install --quiet "$@" "fhir-audit[server] @ $requirement" \
         --group "$root/pyproject.toml:test"
-    # Tests that need more than that skip here; `make test` runs them.
-    env -u CI env/bin/pytest -q -n 2 -p no:cacheprovider -m "not slow" "$root/tests"
+    # A test that needs a further server skips here; `make test` runs it.
+    env -u CI env/bin/pytest -q -n 2 -p no:cacheprovider "${tests[@]/#/$root/tests/}"
 }
 
 "$python" -m build --outdir dist "$root" >/dev/null
