@@ -189,3 +189,19 @@ def test_the_file_sink_survives_rotation_and_a_torn_line(make_audited, tmp_path)
     torn, whole = rotated.read_text().splitlines()
     assert (torn, patient_of(json.loads(whole))) == ('{"torn', "Patient/a")
     assert [patient_of(event) for event in lines_of(file)] == ["Patient/b"]
+
+
+def yielding(events):
+    yield events
+
+
+def careless(events):
+    raise OSError("cannot reach db://user:s3cret@host?password=s3cret")
+
+
+@pytest.mark.parametrize(("sink", "cause"), [(yielding, "must not yield"), (careless, "reach db")])
+def test_a_faulty_sink_is_an_outage_that_shows_no_password(make_audited, sink, cause):
+    audited = make_audited(sinks=sink)
+    read(audited, "a")
+    error = eventually(lambda: sinks_of(audited)[0].last_error)
+    assert (cause in error, "s3cret" in error) == (True, False)

@@ -64,18 +64,20 @@ def test_sigkill_under_load_loses_no_answer_and_no_write(tmp_path):
     chance, killed = random.Random(7), set()
 
     def a_serving_worker():
+        assert server.process.poll() is None, server.output
         pid = raw_exchange(server.port, "GET", "/health").partition(b"\r\n\r\n")[2]
         return pid and int(pid) not in killed and int(pid)
 
-    options = "--factory", "--workers", "4", "--timeout-worker-healthcheck", "60"
+    # uvicorn waits this long for a worker that died just as it was being pinged.
+    options = "--factory", "--workers", "4", "--timeout-worker-healthcheck", "8"
     with uvicorn(APP, *options, **settings) as server, ThreadPoolExecutor(12) as pool:
         clients = [pool.submit(client, server.port) for _ in range(12)]
         try:
             for _ in range(20):
-                killed.add(pid := eventually(a_serving_worker))
+                killed.add(pid := eventually(a_serving_worker, 120))
                 time.sleep(chance.uniform(0.1, 0.5))
                 os.kill(pid, signal.SIGKILL)
-            eventually(a_serving_worker)
+            eventually(a_serving_worker, 120)
         finally:
             stop.set()
             os.killpg(server.process.pid, signal.SIGKILL)  # and at last all four at once

@@ -59,7 +59,7 @@ FIELDS = {
         traceparent base_guessed log_access gap pruned seq id""",
     record.Interaction: """kind action outcome status type target operation query patients resources
         issues tags entry unseen continued streamed other_route""",
-    record.Patient: "reference identifiers shown resources",
+    record.Patient: "reference identifiers shown resources presumed",
     record.Resource: "type id version labels status binaries",
     record.Identity: "user others application purposes",
     record.User: "source verified id system reference name roles organization token_id token_hash",

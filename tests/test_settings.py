@@ -110,3 +110,12 @@ def test_unknown_names_are_met_with_the_nearest(monkeypatch, make_audited):
     assert warning["event"].endswith("PROFIEL is not a setting; the nearest is FHIR_AUDIT_PROFILE")
     assert (start["journal"], start["profile"]) == (str(audited.path), "balp")
     assert start["sinks"] == ["log:"]
+
+
+@pytest.mark.parametrize(
+    "sink", ["fhir+https//u:s3cret@host/x", "127.0.0.1:514", "stdout", "log:;a"]
+)
+def test_a_mistyped_sink_does_not_become_a_file(make_audited, sink):
+    with pytest.raises(SettingsError, match="FHIR_AUDIT_SINKS") as raised:
+        make_audited(sinks=sink)
+    assert "s3cret" not in str(raised.value)

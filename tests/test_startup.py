@@ -107,3 +107,12 @@ def test_it_warns_unless_it_is_outermost(order, warns):
     with capture_logs() as logs, TestClient(app):
         pass
     assert any("not outermost" in entry["event"] for entry in logs) == warns
+
+
+def test_it_warns_if_it_is_there_twice():
+    app = Starlette(routes=[Mount("/tenant", apps.audited_ledger())])
+    with capture_logs() as logs:
+        TestClient(AuditMiddleware(app)).get("/tenant/fhir/Patient/a")
+    assert [entry["log_level"] for entry in logs if "within another" in entry["event"]] == [
+        "warning"
+    ]

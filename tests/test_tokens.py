@@ -10,7 +10,7 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from structlog.testing import capture_logs
 
-from fhir_audit import SettingsError
+from fhir_audit import SettingsError, annotate
 
 from .support.fhir import patient
 from .support.processes import cli, eventually
@@ -179,3 +179,13 @@ def test_no_token_reaches_the_journal_a_log_or_an_export(make_audited, key_serve
     assert len([entry for entry in logs if "audit_event" in entry]) == len(tokens)
     for token in tokens:
         assert not any(part.encode() in kept for part in token.split(".")[-2:] if part)
+
+
+def test_a_verified_tokens_purpose_stands_though_the_app_calls_the_user_otherwise(checking):
+    headers = {"authorization": f"Bearer {RSA.token(purpose_of_use='ETREAT')}"}
+    played = checking("GET /Patient/a", headers=headers, during=lambda _: annotate(user="bob"))
+    identity = played.records[0].identity
+    assert (identity.user.id, [purpose.code for purpose in identity.purposes]) == (
+        "bob",
+        ["ETREAT"],
+    )

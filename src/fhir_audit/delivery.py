@@ -9,6 +9,7 @@ from contextlib import suppress
 import msgspec
 
 from . import profiles
+from .capture.credentials import mask_text
 from .errors import AuditError, JournalError, Refused, RetryLater
 from .journal import Index
 from .journal.outbox import Outbox
@@ -165,12 +166,15 @@ class Courier:
             sink.send(batch)
         except Refused as refused:
             for event_id, reason in refused.reasons.items():
-                refusals[event_id] = seqs[event_id], self._destination.without_secrets(str(reason))
+                refusals[event_id] = seqs[event_id], self._without_secrets(str(reason))
             log.error("events were set aside", sink=self.name, count=len(refused.reasons))
+
+    def _without_secrets(self, message: str) -> str:
+        return mask_text(self._destination.without_secrets(message))
 
     def _failed(self, error: Exception) -> float:
         cause = str(error) if isinstance(error, AuditError) else f"{type(error).__name__}: {error}"
-        cause = self._destination.without_secrets(cause)
+        cause = self._without_secrets(cause)
         self._failures += 1
         if self._failures.bit_count() == 1:  # the 1st, 2nd, 4th, 8th…
             log.warning("delivery failed and will be tried again", sink=self.name, cause=cause)

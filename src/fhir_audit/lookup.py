@@ -135,7 +135,7 @@ class Subject:
         patient = access.patient
         if patient is None:
             return False
-        if patient.reference:
+        if patient.reference and not patient.is_not(self.identifiers):
             base = _base_of(access.record, patient.reference)
             if not self.references.isdisjoint((b, patient.reference) for b in (base, None)):
                 return True

@@ -8,6 +8,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from . import settings
 from .auditor import Auditor, stop_with
+from .capture import notes
 from .errors import AuditError
 from .log import log
 from .outcome import send_outcome
@@ -56,6 +57,8 @@ class AuditMiddleware:
         if scope["type"] == "http" and not auditor.rules.ignores(scope):
             if not auditor.running:
                 auditor.start()
+                if notes.current.get():
+                    log.warning("one AuditMiddleware is within another: both record each access")
             await Responder(auditor, scope, receive, send).run(self.app)
         elif scope["type"] == "lifespan":
             await self._lifespan(auditor, scope, receive, send)

@@ -5,6 +5,7 @@ never renamed or removed. Their text is as the client or server sent it, so prof
 that it fits an element.
 """
 
+from collections.abc import Collection
 from typing import Any, Literal
 
 import msgspec
@@ -58,11 +59,18 @@ class Patient(_Data):
     identifiers: tuple[Identifier, ...] = ()
     shown: bool = False  # the identifiers were read from the Patient resource itself
     resources: list[Resource] = field(default_factory=list)  # those that named this patient
+    presumed: bool = False  # the id is from a copy, as in a document, so may be another server's
 
     @property
     def key(self) -> str:
         """Tells the patients of one interaction apart."""
         return self.reference or str(self.identifiers[0])
+
+    def is_not(self, known: Collection[Identifier]) -> bool:
+        """Whether the presumed reference is wrong, given the identifiers of the real Patient."""
+        systems = {identifier.system for identifier in known} - {None}
+        comparable = [i for i in self.identifiers if i.system in systems]
+        return self.presumed and bool(comparable) and not any(i in known for i in comparable)
 
 
 class Query(_Data):

@@ -1,9 +1,11 @@
 import base64
 import json
 from dataclasses import dataclass
+from enum import Enum
 
 import pytest
 from starlette.authentication import SimpleUser, UnauthenticatedUser
+from structlog.testing import capture_logs
 
 from fhir_audit import annotate
 from fhir_audit.record import Application, Coding, Identifier, Organization, User
@@ -112,6 +114,7 @@ class Account:
         (SimpleUser("anna"), "anna"),
         (Account(7, "Anna"), "7"),
         ({"sub": "u7"}, "u7"),
+        ({"preferred_username": "bob"}, "bob"),
         ("auth0|123", "auth0|123"),
     ],
 )
@@ -154,3 +157,12 @@ def test_exactly_one_agent_is_the_requestor(audited):
     [requestor] = [agent for agent in event["agent"] if agent["requestor"]]
     assert requestor["who"]["identifier"]["value"] == "900"
     assert "other" in json.dumps(event["agent"])
+
+
+def test_annotate_takes_an_enum_and_warns_of_a_user_without_an_id(audited):
+    role = Enum("Role", "nurse").nurse
+    found = identity(audited, during=lambda _: annotate(user="anna", role=role))
+    assert found.user.roles == (Coding("nurse"),)
+    with capture_logs() as logs:
+        identity(audited, during=lambda _: annotate(user=object()))
+    assert "no id" in logs[0]["event"]

@@ -325,3 +325,24 @@ def test_under_base_url_the_case_of_a_path_hides_no_delete(make_audited):
     audited = make_audited(base_url="/fhir")
     assert audited("DELETE /fhir/patient/a", None, 204).patients == ["Patient/a"]
     assert audited("DELETE /admin/group/a", None, 204).patients == []
+
+
+def test_a_transaction_sent_to_the_bundle_type_is_one_if_the_server_carried_it_out(audited):
+    sent = bundle("transaction", entry("DELETE", "Patient/b"))
+    done = audited("POST /fhir/Bundle", bundle("transaction-response", reply("204")), body=sent)
+    stored = audited("POST /fhir/Bundle", sent | {"id": "1"}, 201, body=sent)
+    assert (done.interaction.kind, stored.interaction.kind) == ("delete", "create")
+
+
+def test_a_create_that_is_refused_unread_says_that_its_patient_was_not_seen(audited):
+    async def refuse(scope, receive, send):
+        await send({"type": "http.response.start", "status": 401})
+        await send({"type": "http.response.body"})
+
+    played = audited("POST /fhir/Observation", body=observation("o"), app=refuse)
+    assert (played.patients, played.tags) == (["-"], {"incomplete"})
+
+
+def test_scim_is_not_fhir(audited):
+    answer, headers = {"id": "1", "meta": {"resourceType": "Group"}}, {"content-type": "text/json"}
+    assert audited("GET /scim/Groups/1", answer, answer_headers=headers).records == []

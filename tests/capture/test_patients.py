@@ -79,7 +79,10 @@ def test_a_read_does_not_believe_its_parameters(audited):
             observation("o", {"type": "Patient", "identifier": {"system": BSN, "value": "1"}}),
             [f"{BSN}|1"],
         ),
-        (observation("o", {"identifier": {"system": BSN, "value": "1"}}), ["-"]),
+        (observation("o", {"identifier": {"system": BSN, "value": "1"}}), [f"{BSN}|1"]),
+        (observation("o", {"type": "Device", "identifier": {"value": "1"}}), ["-"]),
+        (observation("o", "Device/d", performer=[{"identifier": {"value": "1"}}]), ["-"]),
+        ({"resourceType": "Claim", "patient": {"identifier": {"value": "1"}}}, ["|1"]),
         (observation("o", "#p", contained=[patient("p", "1")]), [f"{BSN}|1"]),
         (observation("o", "Device/d", note=[{"text": "Patient/a"}]), ["-"]),
         (
@@ -339,3 +342,41 @@ THINNED = observation("o", meta={"tag": [{"code": "SUBSETTED"}]})
 )
 def test_the_servers_own_tag_says_that_it_thinned_an_answer(audited, answer, tags):
     assert audited("GET /fhir/$op", answer).tags == tags
+
+
+def test_a_subject_that_may_be_a_patient_is_tagged(audited):
+    answer = searchset(observation("o", {"identifier": {"system": "urn:local", "value": "1"}}))
+    played = audited("GET /fhir/Observation", answer)
+    assert (played.patients, played.tags) == (["-"], {"incomplete"})
+
+
+def test_a_binary_that_is_stored_names_its_patient_or_is_tagged(audited):
+    def store(**more):
+        headers = {"content-type": "application/pdf"} | more
+        located = {"location": "/fhir/Binary/b"}
+        played = audited(
+            "POST /fhir/Binary", None, 201, body=b"%PDF", headers=headers, answer_headers=located
+        )
+        return played.patients, played.tags
+
+    assert store() == (["-"], {"incomplete"})
+    assert store(**{"x-security-context": "Patient/a"}) == (["Patient/a"], set())
+
+
+@pytest.mark.parametrize("content_type", ["application/gzip", "text/plain", "application/x-ndjson"])
+def test_a_gzipped_bulk_file(audited, content_type):
+    answer, headers = gzip.compress(ndjson(patient("a"))), {"content-type": content_type}
+    played = audited("GET /files/1.ndjson.gz", answer, answer_headers=headers)
+    assert (played.patients, played.tags, played.body) == (["Patient/a"], set(), answer)
+
+
+def test_an_operations_file_that_cannot_be_read_is_tagged(audited):
+    headers = {"content-type": "application/zip"}
+    assert audited("GET /fhir/$export-file/1", b"PK", answer_headers=headers).tags == {"incomplete"}
+
+
+def test_an_app_that_names_the_patient_of_its_own_page_has_said_all(audited):
+    page = {"answer": b"Dear", "answer_headers": {"content-type": "text/plain"}}
+    page["during"] = lambda _: annotate(patient="a")
+    assert audited("GET /letters/a", **page).tags == set()
+    assert audited("GET /fhir/Observation", **page).tags == {"incomplete"}

@@ -21,9 +21,13 @@ _STATUS = re.compile(r"\s*([1-5]\d\d)\b")
 
 
 def batch_kind(ask: Ask, answer: Answer) -> str | None:
-    if ask.method != "POST" or ask.route.kind is not None:
-        return None
-    for content in (ask.content, answer.content):
+    """For a POST. One to /Bundle is stored, unless the answer shows that it was carried out."""
+    contents = [ask.content, answer.content]
+    if ask.route.kind is not None:
+        sent, got = (content and content.bundle_type for content in contents)
+        if (ask.route.kind, ask.route.type, got) != ("create", "Bundle", f"{sent}-response"):
+            return None
+    for content in contents:
         kind = ((content and content.bundle_type) or "").removesuffix("-response")
         if kind in _KINDS:
             return kind

@@ -4,6 +4,7 @@ import base64
 import json
 import re
 from collections.abc import Mapping
+from enum import Enum
 from hashlib import sha256
 from typing import Any
 from uuid import UUID
@@ -16,6 +17,7 @@ from .credentials import mask_text
 
 SNOMED = "http://snomed.info/sct"
 URA = "http://fhir.nl/fhir/NamingSystem/ura"
+_ID_NAMES = ("identity", "username", "id", "user_id", "sub", "preferred_username", "oid", "email")
 _OID = re.compile(r"[0-2](\.\d+)+")
 _REFERENCE = re.compile(r"(https?://\S+/)?(Practitioner(Role)?|Patient|RelatedPerson|Device)/\S+")
 
@@ -38,6 +40,8 @@ def codings(value: Any, system: str | None = None) -> tuple[Coding, ...]:
     """Codes as text, `system|code`, Codings or CodeableConcepts, alone or in a list."""
     found: list[Coding] = []
     for item in (value if isinstance(value, list | tuple) else [value])[: limits.CLAIM_VALUES]:
+        if isinstance(item, Enum):
+            item = item.value if isinstance(item.value, str) else item.name
         if isinstance(item, Mapping) and isinstance(item.get("coding"), list):
             item = next(iter(item["coding"]), item)
         if isinstance(item, Mapping):
@@ -198,7 +202,7 @@ def from_object(value: Any, source: UserSource) -> Claims:
                 User(source, id=own_id, system=system) if named else User(source, id=text)
             )
     else:
-        user_id = _first(value, "identity", "username", "id", "email")
+        user_id = _first(value, *_ID_NAMES)
         name = _first(value, "display_name", "name", "full_name")
         user = User(source, id=user_id or name, name=name, roles=codings(attribute(value, "role")))
         claims = Claims(user if user.id else None)

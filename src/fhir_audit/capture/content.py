@@ -16,6 +16,13 @@ from .tree import Node, many, node, nodes, text
 ATTACHING_TYPES = frozenset(("DocumentReference", "DiagnosticReport", "Media", "Communication"))
 HOLDING_TYPES = frozenset(("Bundle", "Parameters"))  # they hold whole resources
 SUBSETTED = "SUBSETTED"
+_SUBJECTS = ("subject", "patient", "beneficiary", "for")
+_PERSON_NUMBERS = (
+    "http://fhir.nl/fhir/NamingSystem/bsn",
+    "urn:oid:2.16.840.1.113883.2.4.6.3",
+    "https://fhir.nhs.uk/Id/nhs-number",
+    "http://hl7.org/fhir/sid/us-ssn",
+)
 _ABSOLUTE = re.compile(r"(https?://.+)/[A-Z][A-Za-z]+/[^/]+(?:/_history/[^/]*)?", re.IGNORECASE)
 
 
@@ -25,6 +32,7 @@ class Named(Struct, frozen=True, gc=False):
     reference: str | None = None
     identifiers: tuple[Identifier, ...] = ()
     shown: bool = False
+    presumed: bool = False
 
 
 Mention = str | Named  # a str is the text of a reference
@@ -164,7 +172,10 @@ def _wrapper(tree: Any) -> Content:
     while waiting:
         value = waiting.pop()
         if _is_resource(value) and value["resourceType"] in RESOURCE_TYPES:
-            content.entries.append(item(value))
+            found = item(value)
+            # SCIM and UI settings have a "resourceType" too.
+            if found.mentions or not value.keys().isdisjoint(("id", "identifier", "entry", "name")):
+                content.entries.append(found)
         elif isinstance(value, dict):
             waiting += reversed(value.values())
         elif isinstance(value, list):
@@ -208,6 +219,7 @@ class _Walk:
             self.saw_subsetted |= "meta" in value and _is_subsetted(value)
             if not is_top and value["resourceType"] == "Patient":
                 self._patient(value, base)
+            self._untyped_subjects(value)
             if "contained" in value:
                 for inner in nodes(value["contained"]):
                     if inner.get("resourceType") == "Patient":  # its id means nothing outside
@@ -226,6 +238,15 @@ class _Walk:
             subtrees.append((value["resource"], own_base))
             return {**value, "resource": None}
         return value
+
+    def _untyped_subjects(self, resource: Node) -> None:
+        """A reference by identifier need not say what it points to, and in STU3 it cannot."""
+        for name in _SUBJECTS:
+            for element in nodes(resource[name]) if name in resource else ():
+                known = identifiers(element.get("identifier"))
+                if known and not (element.get("reference") or element.get("type")):
+                    sure = name in ("patient", "beneficiary") or known[0].system in _PERSON_NUMBERS
+                    self.mentions[Named(None, known) if sure else Named()] = None
 
     def _reference_element(self, value: Node, base: str | None) -> None:
         type_ = value.get("type")
@@ -259,7 +280,9 @@ class _Walk:
     def _patient(self, patient: Node, base: str | None) -> None:
         id_, prefix = text(patient.get("id")), f"{base}/" if base else ""
         reference = f"{prefix}Patient/{id_}" if id_ else None
-        self.mentions[Named(reference, identifiers(patient.get("identifier")), bool(id_))] = None
+        self.mentions[Named(reference, identifiers(patient.get("identifier")), presumed=True)] = (
+            None
+        )
 
 
 _TELLING = frozenset(("resourceType", "reference", "type", "url", "fullUrl"))

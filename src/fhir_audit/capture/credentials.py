@@ -10,7 +10,8 @@ _WORDS = (
     rb"|assertion|credentials?|sessionid|codeverifier|amzsignature|googsignature"
 )
 _NAME = re.compile(
-    rb"(?:%s)\d*$|^(?:token|key|pwd|pass|auth|authorization|bearer|jwt|sig|signature)$" % _WORDS
+    rb"(?:%s)\d*$|^(?:token|key|pwd|pass|auth|authorization|bearer|jwt|sig|signature|session)$"
+    % _WORDS
 )
 _WORTH_A_LOOK = re.compile(
     rb"%|token|secret|pass|pwd|key|assert|cred|sess|verif|sig|auth|bearer|jwt"

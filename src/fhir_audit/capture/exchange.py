@@ -1,7 +1,6 @@
 """One request and its response, from which Records are made."""
 
 from collections.abc import Iterable
-from itertools import chain
 from typing import Literal
 
 from .. import clock, limits
@@ -11,18 +10,19 @@ from ..record import INCOMPLETE, Interaction, Outcome, Record
 from .batch import batch_kind, describe_batch
 from .body import Body, Watch
 from .claims import Claims, header_text
-from .content import Content, Mention, base_of
+from .content import Content, Mention
 from .credentials import mask_text
 from .identity import identify, scope_user
 from .interaction import Answer, Ask, describe, outcome_of
 from .lines import Lines
 from .media import Decompressor, body_format
 from .notes import Notes
-from .patients import Patients, place
+from .patients import Patients
 from .request import Request, Rules
 from .route import Route, join
 
 Ending = Literal["answered", "failed", "unknown"]
+_FILES, _GZIPPED_FILES = (".ndjson", ".jsonl"), (".ndjson.gz", ".jsonl.gz")
 _GENERIC_TYPES = (b"", b"text/plain", b"application/octet-stream")
 
 
@@ -88,10 +88,12 @@ class Exchange:
         format_ = body_format(content_type)
         if format_ is None and self._is_ndjson_file(content_type):
             format_ = "ndjson"
+        if not encoding and request.parts and request.parts[-1].endswith(_GZIPPED_FILES):
+            format_, encoding = "ndjson", b"gzip"
         if encoding and not Decompressor(encoding).usable:
             format_ = None
         if format_ == "ndjson":
-            if request.route.id and request.route.id.endswith((".ndjson", ".jsonl")):
+            if request.route.id and request.route.id.endswith(_FILES + _GZIPPED_FILES):
                 request.route = Route(join(request.parts), base_known=False)
             self.lines = Lines(encoding, limit, only_if_fhir=not self._expects_fhir())
         elif format_ in ("json", "xml"):
@@ -105,7 +107,7 @@ class Exchange:
 
     def _is_ndjson_file(self, content_type: bytes) -> bool:
         generic = content_type.partition(b";")[0].strip().lower() in _GENERIC_TYPES
-        return generic and join(self.request.parts).endswith((".ndjson", ".jsonl"))
+        return generic and join(self.request.parts).endswith(_FILES)
 
     def _expects_fhir(self) -> bool:
         if self.on_fhir_path and not self.request.route.outside:
@@ -180,8 +182,9 @@ class Exchange:
             return None
         if self.body:
             content = self.body.read(only_if_fhir=not self._expects_fhir())
-        else:
-            content = Content(whole=False) if self._opaque else None
+        else:  # on a route of its own, an app that names the patients knows its answer
+            vouched = self.notes.patients and not self._expects_fhir()
+            content = Content(whole=False) if self._opaque and not vouched else None
         if context := self.headers.get(b"x-security-context"):  # whose a Binary is
             content = content or Content()
             content.loose.append(header_text(context))
@@ -193,6 +196,8 @@ class Exchange:
             return True
         if self.notes.patients or self.is_surely_a_write or (self.lines and self.lines.is_fhir):
             return True
+        if self._opaque and any(part.startswith("$") for part in request.parts):
+            return True  # a file that an operation has made
         if request.parts[-1:] == ["metadata"] and not (content and _names_patients(content)):
             return False
         if content and (_holds_fhir(content) or (content.loose and not content.whole)):
@@ -215,28 +220,14 @@ class Exchange:
     def _interactions(self, ask: Ask, answer: Answer) -> list[Interaction]:
         request = self.request
         answer.in_doubt = self.notes.in_doubt and request.may_write
-        if ask.route.kind is None:
-            if kind := batch_kind(ask, answer):
-                ask.route.base_known = True
-                return describe_batch(kind, ask, answer, request.own_bases(), self.notes.patients)
-            if not ask.route.base_known and answer.content:
-                self._find_base(answer.content)
+        if ask.method == "POST" and (kind := batch_kind(ask, answer)):
+            ask.route.base_known = True
+            return describe_batch(kind, ask, answer, request.own_bases(), self.notes.patients)
+        if not ask.route.base_known:
+            request.find_base(self.notes.patients, answer.content)
         token_patient = request.claimed[-1][0].patient if request.claimed else None
         patients = Patients(request.own_bases())
         return [describe(ask, answer, patients, self.notes.patients, token_patient)]
-
-    def _find_base(self, content: Content) -> None:
-        """Where the path does not show the base, an absolute URL on this host may."""
-        items = [*filter(None, [content.root]), *content.entries]
-        mentions = (mention for item in items for mention in item.mentions)
-        urls = chain((item.full_url for item in items), content.loose, mentions)
-        route = self.request.route
-        roots = [place(root) for root in (*self.request.roots, f"http://{self.request.host}")]
-        for base in map(place, filter(None, (base_of(u) for u in urls if isinstance(u, str)))):
-            for root in roots:
-                if f"{base}/".startswith(f"{root}/"):
-                    route.base, route.base_known = base.removeprefix(root) or "/", True
-                    return
 
     def _only_new(
         self, interactions: list[Interaction], content: Content | None

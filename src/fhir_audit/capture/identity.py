@@ -65,7 +65,7 @@ def identify(notes: Notes, in_scope: Claims | None, from_request: list[Checked])
         elif _is_same(user, new):
             user = _filled(user, new) if credible else _with_token(user, new)
         else:
-            credible = False
+            credible = confirmed
             if not any(_is_same(other, new) for other in others):
                 others.append(new)
         if credible and not purposes:

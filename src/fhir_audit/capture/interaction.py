@@ -96,12 +96,13 @@ def describe(
         disclosed = _note_results(interaction, ask, answer, patients)
     if noted:
         patients.add(noted, target)
+        patients.add_asked(noted)
         disclosed += len(noted)
     _note_asked(interaction, ask, patients)
     if token_patient and kind in _SEARCHES and not patients.found:
         patients.add([token_patient])
 
-    interaction.patients, interaction.resources = list(patients.found.values()), patients.unowned
+    interaction.patients, interaction.resources = patients.all(), patients.unowned
     if len(interaction.patients) > 1:
         interaction.merge_patients()
         _join_searched_identifier(interaction, ask, answer)
@@ -113,7 +114,11 @@ def describe(
         self_link = answer.content.self_link if answer.content and not target else None
         cleaned = cleaned_query(ask.path, route, ask.parameters, self_link)
         interaction.query = Query(ask.raw, cleaned)
-    if not ask.whole or (not interaction.issues and _is_blind(interaction, ask, answer, patients)):
+    if interaction.issues:  # nothing was disclosed, but an unread body hides whom it was about
+        blind = bool(ask.content and not ask.content.whole and not interaction.patients)
+    else:
+        blind = _is_blind(interaction, ask, answer, patients)
+    if blind or not ask.whole:
         interaction.tag(INCOMPLETE)
     return interaction
 
@@ -206,6 +211,7 @@ def _note_resource(
             patients.add(patched_references(ask.content.tree), target if stands else None)
     source = answer.content if shown else ask.content
     interaction.unseen = not (stored and source and source.whole) or _is_thinned(ask, answer)
+    interaction.unseen |= target.type == "Binary" and not owned  # its data may be anyone's
     if stored and not owned:
         patients.unowned.append(target)
     return disclosed
@@ -221,7 +227,7 @@ def _note_results(interaction: Interaction, ask: Ask, answer: Answer, patients: 
         interaction.target = Resource(route.type, route.id)
         interaction.unseen = not disclosed
         if route.type == "Patient":
-            patients.add([f"Patient/{route.id}"])
+            patients.add_asked([f"Patient/{route.id}"])
     if ask.content:
         patients.add_stored(ask.content, None)
         if sent := _root(ask.content, "Patient"):
@@ -232,7 +238,7 @@ def _note_results(interaction: Interaction, ask: Ask, answer: Answer, patients: 
 def _note_asked(interaction: Interaction, ask: Ask, patients: Patients) -> None:
     route, parameters = ask.route, ask.parameters
     if route.patient_id:
-        patients.add([f"Patient/{route.patient_id}"])
+        patients.add_asked([f"Patient/{route.patient_id}"])
     if route.id and interaction.kind != "operation":  # a server ignores them there
         parameters = []
     if ask.if_none_exist:
@@ -241,7 +247,7 @@ def _note_asked(interaction: Interaction, ask: Ask, patients: Patients) -> None:
         parameters = parameters + operation_parameters(ask.content.tree)
     if parameters:
         asked = asked_patients(route.type, parameters)
-        patients.add(islice(asked, limits.ASKED_PATIENTS))
+        patients.add_asked(islice(asked, limits.ASKED_PATIENTS))
         if next(asked, None):
             interaction.tag(INCOMPLETE)
 
@@ -283,7 +289,8 @@ def _is_blind(interaction: Interaction, ask: Ask, answer: Answer, patients: Pati
     if patients.anonymous or interaction.operation == "$graphql" or _is_thinned(ask, answer):
         return True
     if target and target.type == "Binary" and target.id:
-        return False  # its bytes never say whose it is; the journal tags it if nothing else does
+        # Its bytes never say whose it is. The journal tags one that nothing has pointed to.
+        return interaction.action == "C" and not interaction.patients
     if content and not content.whole:
         return True
     if content and interaction.action in "RE" and content.tree is not None and not content.is_fhir:

@@ -115,6 +115,7 @@ class Lines:
                 mentions[mention] = None
             if found.resource.type == "Patient":
                 reference = found.resource.id and f"Patient/{found.resource.id}"
-                mentions[Named(reference, found.identifiers, bool(reference))] = None
+                shown = bool(reference) and (found is content.root or not content.root)
+                mentions[Named(reference, found.identifiers, shown)] = None
         if self.is_fhir and content.loose:
             mentions.update(dict.fromkeys(content.loose))

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 from msgspec import Struct, field, structs
 
+from ..log import log
 from ..record import Coding, Identifier, User
 from . import claims
 from .asked import parse_identifier
@@ -50,10 +52,17 @@ def annotate(
         notes.patients += filter(None, map(_mention, patient if several else [patient]))
     if user is not None:
         notes.said = claims.from_object(user, "app")
+        if not notes.said.user:
+            _warn_of_nameless(type(user).__name__)
     notes.purposes = tuple(dict.fromkeys(notes.purposes + claims.codings(purpose)))
     if notes.said and notes.said.user:
         described = _described(notes.said.user, name, role, organization)
         notes.said = structs.replace(notes.said, user=described)
+
+
+@cache  # once for each kind
+def _warn_of_nameless(kind: str) -> None:
+    log.warning("annotate() found no id in its user; pass the id itself", type=kind)
 
 
 def _described(user: User, name: str | None, role: _Codes, organization: str | None) -> User:

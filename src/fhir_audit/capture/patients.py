@@ -5,10 +5,12 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 from functools import lru_cache
 from urllib.parse import unquote
 
+from msgspec import structs
+
 from .. import limits
 from ..record import Patient, Resource
 from .asked import asked_patients
-from .content import Content, Item, Mention, Named, base_of_entry
+from .content import HOLDING_TYPES, Content, Item, Mention, Named, base_of_entry
 from .credentials import mask, mask_text
 from .query import parse_parameters
 from .route import find_route, segments
@@ -16,6 +18,7 @@ from .route import find_route, segments
 _LITERAL = re.compile(
     r"(?:([^?#]*)/)?(Patient|Binary)/([^/?#]+)(?:/_history/[^/?#]*)?/?(?:[?#].*)?"
 )
+_TRAVELLING_BUNDLES = ("document", "message")
 _PLAIN = re.compile(r"Patient/[A-Za-z0-9.-]{1,64}")
 _URL = re.compile(r"https?://(?:[^/@]*@)?([^/?#]*?)(?::(?:80|443))?(/[^?#]*)?(?:[?#].*)?", re.I)
 
@@ -48,6 +51,7 @@ class Patients:
         self._also_own: set[str] = set()
         self._aliases = dict(aliases) if aliases else {}
         self._resolved: dict[Mention, list[Patient]] = {}
+        self._asked: list[Patient] = []
         self.found: dict[str, Patient] = {}
         self.unowned: list[Resource] = []
         self.anonymous = False  # there is a patient whom nothing names
@@ -74,6 +78,22 @@ class Patients:
                     patient.resources += (resource, *alike)
         return any_found
 
+    def add_asked(self, mentions: Iterable[Mention]) -> None:
+        """Those whom the request or the app names. Their ids are this server's."""
+        for mention in mentions:
+            self.add([mention])
+            self._asked += self._resolved[mention]
+
+    def all(self) -> list[Patient]:
+        """An id stays presumed only where nothing but a copy has it."""
+        for patient in self._asked:
+            patient.presumed = False
+        for patient in self.found.values():
+            if patient.presumed:
+                only_held = all(r.type in HOLDING_TYPES for r in patient.resources)
+                patient.presumed = only_held and not patient.shown
+        return list(self.found.values())
+
     def add_item(self, item: Item, resource: Resource, base: str | None = None) -> bool:
         """`base` is that of an item from another server."""
         mentions = item.mentions
@@ -94,12 +114,12 @@ class Patients:
             self.add(content.root.mentions if content.root else ())
         foreign = self._foreign_bases(content)
         for item in items:
-            if (
-                item.resource.type == "Patient"
-                and item.full_url
-                and "Patient/" not in item.full_url
-            ):
-                self._aliases[item.full_url] = _itself(item)
+            url = item.full_url
+            if item.resource.type == "Patient" and url and "Patient/" not in url:
+                travels = content.bundle_type in _TRAVELLING_BUNDLES
+                self._aliases[url] = named = _copy(item) if travels else _itself(item)
+                if travels and named.reference:
+                    self._aliases[named.reference] = named
         resolved = self._resolved
         for item in items:
             resource, mentions = item.resource, item.mentions
@@ -115,13 +135,13 @@ class Patients:
             owned = self.add_item(item, resource, base if base in foreign else None)
             if not owned and resource.type != "OperationOutcome":
                 self.unowned += (resource, *item.alike)
-        self.add(content.loose)
+        self.add_asked(content.loose)  # their resources are not known, so cannot vouch for them
 
     def add_stored(self, content: Content, resource: Resource | None) -> bool:
         """Everything within one resource, such as a document. Its root is left to the caller."""
         owned = self.add(content.root.mentions if content.root else (), resource)
         for item in content.entries:
-            mentions: list[Mention] = [_itself(item)] if item.resource.type == "Patient" else []
+            mentions: list[Mention] = [_copy(item)] if item.resource.type == "Patient" else []
             mentions += item.mentions
             if base := base_of_entry(item.full_url):
                 mentions = [_on_base(base, mention) for mention in mentions]
@@ -164,6 +184,7 @@ class Patients:
             self.anonymous = True
             return []
         for patient in patients:
+            patient.presumed |= mention.presumed and bool(patient.reference)
             if mention.shown and not patient.shown:
                 patient.identifiers, patient.shown = mention.identifiers, True
             elif mention.shown == patient.shown and mention.identifiers != patient.identifiers:
@@ -210,9 +231,14 @@ def _itself(item: Item) -> Named:
     return Named(None, item.identifiers)
 
 
+def _copy(item: Item) -> Named:
+    """What a document says of a Patient is no fact about the one that the server holds."""
+    return structs.replace(_itself(item), shown=False, presumed=True)
+
+
 def _on_base(base: str, mention: Mention) -> Mention:
     if isinstance(mention, str):
         return f"{base}/{mention}" if mention.startswith("Patient/") else mention
     if mention.reference and mention.reference.startswith("Patient/"):
-        return Named(f"{base}/{mention.reference}", mention.identifiers, mention.shown)
+        return structs.replace(mention, reference=f"{base}/{mention.reference}")
     return mention

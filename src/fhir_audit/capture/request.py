@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from functools import lru_cache
+from itertools import chain
 from random import Random
 from typing import Any
 from urllib.parse import quote, urlsplit
@@ -11,7 +12,7 @@ from .. import limits
 from ..settings import Settings
 from .body import Body
 from .claims import aorta_fields, header_text
-from .content import Content
+from .content import Content, Mention, base_of
 from .credentials import mask, mask_text
 from .identity import Verify, claimed
 from .interaction import Ask
@@ -69,6 +70,7 @@ class Request:
         self.host = self.headers.get(b"host", b"").decode("latin-1").lower()
         # Set by our proxy: the other URLs and paths that stand for this server's "/".
         self.roots: tuple[str, ...] = scope.get("fhir_audit.roots", ())
+        self._bases = rules.bases
         self.route = rules.bases.route(self.method, parts, len(root), self.host)
         self.client = rules.proxies.client(scope.get("client"), header_list)
         if "://" in self.route.base:
@@ -119,6 +121,22 @@ class Request:
         value = self.headers.get(name)
         return header_text(mask(value[: limits.REQUEST_ID])) or None if value else None
 
+    def find_base(self, noted: list[Mention], content: Content | None) -> None:
+        """Where the path does not show the base, a URL on this server may."""
+        items = [*filter(None, [content.root]), *content.entries] if content else []
+        mentions = (mention for item in items for mention in item.mentions)
+        urls = chain(noted, (i.full_url for i in items), content.loose if content else (), mentions)
+        roots = [place(root) for root in (*self.roots, f"http://{self.host}")]
+        for url in (url for url in urls if isinstance(url, str)):
+            base = base_of(f"http://{self.host}{url}" if url.startswith("/") else url)
+            here = place(base) if base else None
+            for root in roots:
+                if here is not None and f"{here}/".startswith(f"{root}/"):
+                    parts = [*segments(here.removeprefix(root)), "Patient"]
+                    self.route.base = self._bases.route("GET", parts, 0, self.host).base
+                    self.route.base_known = True
+                    return
+
     def own_bases(self) -> frozenset[str]:
         """The places by which a reference may name this base."""
         base = self.route.base
@@ -153,6 +171,9 @@ class Request:
             form = self._form(ask)
         if form is None:
             ask.content = self.content()
+        if route.type == "Binary" and (context := self.header(b"x-security-context")):
+            ask.content = ask.content or Content()
+            ask.content.loose.append(context)
         if (condition := self.headers.get(b"if-none-exist")) and route.kind == "create":
             ask.if_none_exist = parse_parameters(mask(condition.rpartition(b"?")[2]))
         path = self._raw_path or quote(self._path, errors="replace").encode()

@@ -135,8 +135,10 @@ class Bases:
                 route.base = name
                 return route
         route.outside = True
-        if len(self._bases) == 1 and not route.base_known:
-            route.base, route.base_known = self._bases[0][0], True
+        if not route.base_known:  # /t/a/files/1 lies beside /t/a/fhir
+            beside = [name for name, _, p in self._bases if parts[: len(p[:-1])] == p[:-1]]
+            if len(self._bases) == 1 or len(beside) == 1:
+                route.base, route.base_known = (beside or self._bases[0])[0], True
         return route
 
     def is_base(self, parts: list[str]) -> bool:

@@ -1,7 +1,7 @@
 """The fast path for JSON: decode the few places where patients usually are, and prove that
 there are no others.
 
-Every way of naming a patient has the word "Patient" in its bytes. If the body has that word no
+Anywhere else, naming a patient takes the word "Patient". If the body has that word no
 more often than the decoded places account for, nothing is left to find. An entry for which the
 count differs is parsed in full, so the answer is always that of `content.summarize`.
 """
@@ -194,8 +194,12 @@ def _item(head: _Head, full_url: str | None) -> tuple[Item, int]:
 def _references(head: _Head, mentions: list[Mention]) -> int:
     count = 0
     for element in (head.subject, head.patient, head.beneficiary, head.for_):
-        if element is not None and "Patient/" in (reference := element.reference):
-            count += _UNSURE if element.identifier else 1
+        if element is None:
+            continue
+        if element.identifier:
+            count += _UNSURE
+        elif "Patient/" in (reference := element.reference):
+            count += 1
             if reference not in mentions:
                 mentions.append(reference)
     for inner in head.contained:

@@ -57,13 +57,14 @@ def latest(index: Index, count: int, through: int) -> deque[Access]:
 
 def line(access: Access) -> Text:
     result = wording.result(access)
+    who = "" if access.record.gap else wording.who(access)
     return Text("  ").join(
         part
         for part in (
             Text(clock.instant(access.record.time)[:19] + "Z", "dim"),
             Text(f"{result:7}", _COLOURS[result]),
             Text(wording.patient_name(access.patient) if access.patient else "-", "cyan"),
-            Text(f"{wording.who(access)} {wording.what(access)}"),
+            Text(f"{who} {wording.what(access)}".lstrip()),
             Text("" if is_own_note(access.record) else f"from {text(access.record.client)}", "dim"),
             Text(" ".join(f"[{tag}]" for tag in access.tags), "yellow"),
         )

@@ -29,10 +29,11 @@ def learn_names(facts: Facts, records: list[Record]) -> None:
         for record in reversed(records)
         if not record.base_guessed and any(_successes(record))
     }
-    facts.load([_ONLY_BASE, *(key("base", base) for base in first_uses)])
+    facts.load([_ONLY_BASE, *(k for b in first_uses for k in (key("base", b), _beside(b)))])
     for base, seq in sorted(first_uses.items(), key=lambda use: use[1]):
         facts.set(key("base", base), seq, base)
-        facts.set(_ONLY_BASE, seq, base if facts.get(_ONLY_BASE, seq) in (None, base) else "")
+        for only in (_ONLY_BASE, _beside(base)):
+            facts.set(only, seq, base if facts.get(only, seq) in (None, base) else "")
 
     shown = [
         (key("patient", _base(facts, record), patient.reference), record.seq, interaction, patient)
@@ -91,14 +92,34 @@ def _base(facts: Facts, record: Record) -> str:
     return (_known_base(facts, record) or record.base) if record.base_guessed else record.base
 
 
+def _beside(path: str) -> str:
+    return key("beside", path.rpartition("/")[0])
+
+
 def _known_base(facts: Facts, record: Record) -> str | None:
-    """For a path that did not show its base: the known base that it lies under, or the only one."""
+    """For a path that did not show its base: the known base that it lies under.
+
+    A route that is not FHIR belongs to the one base beside it, as /t/a/files does to /t/a/fhir.
+    Failing that, to the only base there is, unless it looks like another tenant's.
+    """
     parts = record.base.split("/")[:32]
-    names = [key("base", "/".join(parts[:n]) or "/") for n in range(len(parts), 0, -1)]
-    if all(interaction.other_route for interaction in record.interactions):
-        names.append(_ONLY_BASE)
-    facts.load(names)
-    return next(filter(None, (facts.get(name, record.seq) for name in names)), None)
+    above = ["/".join(parts[:n]) or "/" for n in range(len(parts), 0, -1)]
+    names = [key("base", path) for path in above]
+    other_route = all(interaction.other_route for interaction in record.interactions)
+    if other_route:
+        names += [_beside(path) for path in above[:-2]]
+    facts.load([*names, _ONLY_BASE])
+    base = next(filter(None, (facts.get(name, record.seq) for name in names)), None)
+    if base or not other_route:
+        return base
+    only = facts.get(_ONLY_BASE, record.seq)
+    return only if only and not _may_be_sibling(only.split("/"), parts) else None
+
+
+def _may_be_sibling(base: list[str], path: list[str]) -> bool:
+    """Whether the path begins as the base does, and leaves it before FHIR is named."""
+    shared = next((n for n, part in enumerate(base) if path[n : n + 1] != [part]), len(base))
+    return 1 < shared < len(base) and "fhir" not in base[shared].lower()
 
 
 def needs_owner(interaction: Interaction) -> bool:
@@ -156,6 +177,9 @@ def _add_owners(interaction: Interaction, known: str | None) -> None:
 def _add_identifiers(
     interaction: Interaction, patient: Patient, known: tuple[Identifier, ...]
 ) -> None:
+    if patient.is_not(known):
+        patient.reference, patient.presumed = None, False
+        return
     if not patient.shown and patient.identifiers:
         # These were only searched for. If the Patient has others, the server ignored the search.
         systems = {identifier.system for identifier in known}

@@ -26,6 +26,9 @@ _BUILT_IN = {
     "postgres": ("postgresql", "PostgresSink", "postgresql"),
     "kafka": ("kafka", "KafkaSink", "kafka"),
 }
+_NO_PATH = re.compile(
+    r"(?i)(?![/.~])[^?]*(//|@|:)|(std(out|err)|console|syslog|kafka|postgres\w*)$"
+)
 _GROUP = "fhir_audit.sinks"
 
 
@@ -70,6 +73,11 @@ def _as_url(text: str) -> str:
     scheme = re.match(r"([A-Za-z][\w+.-]*):(//)?", text)
     if scheme and scheme[1].lower() != "file":
         return text
+    if not scheme and _NO_PATH.match(text):  # never quoted: it may hold a password
+        raise SettingsError(
+            "FHIR_AUDIT_SINKS has an entry that looks like a URL without its scheme://;"
+            " if it is a file, begin it with ./"
+        )
     path, mark, query = text[scheme.end() if scheme else 0 :].partition("?")
     path = unquote(path.removeprefix("localhost")) if scheme else path
     return f"file://{quote(str(Path(path).expanduser().absolute()))}{mark}{query}"

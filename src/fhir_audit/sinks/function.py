@@ -19,6 +19,8 @@ class FunctionSink(Sink):
 
     def send(self, batch: Batch) -> None:
         result = self._function(batch.events)
+        if inspect.isgenerator(result) or inspect.isasyncgen(result):
+            raise TypeError("a sink must not yield: its code would never run")
         if inspect.isawaitable(result):
             self._finish(result)
 
