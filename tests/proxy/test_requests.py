@@ -111,6 +111,7 @@ def test_trailers_do_not_pass_for_headers(rewriting, upstream):
     line = "POST /Patient HTTP/1.1\r\nHost: h\r\nTransfer-Encoding: chunked\r\n\r\n"
     trailer = "2\r\n{}\r\n0\r\nX-Forwarded-For: 203.0.113.9\r\n\r\n"
     rewriting.open(f"{line}{trailer}GET /next").finish()  # in one packet
+    eventually(lambda: len(upstream.seen) == 2)  # or the next test would see it
     assert upstream.seen[0].headers["x-forwarded-for"] == "127.0.0.1"
 
 
