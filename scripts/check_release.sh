@@ -35,7 +35,7 @@ check() {  # the Python, the requirement, further options for pip
     env -u CI env/bin/pytest -q -n 2 -p no:cacheprovider "${tests[@]/#/$root/tests/}"
 }
 
-"$python" -m build --outdir dist "$root" >/dev/null
+"$python" -m build --outdir dist "$root" >build.log 2>&1 || { cat build.log; exit 1; }
 check "$newest" "file://$(echo "$scratch"/dist/*.whl)"
 
 "$python" - "$root/pyproject.toml" >oldest.txt <<'END'
