@@ -1,6 +1,7 @@
 """Everything that one process needs to audit: the journal, the keys, the background threads."""
 
 import asyncio
+import stat
 import threading
 import weakref
 from collections.abc import Callable
@@ -28,7 +29,7 @@ _KEYS_AT_STARTUP_SECONDS = 3.0
 class Auditor(ForkAware):
     """Making one checks every setting, and raises AuditError for the first that is wrong."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, sets_key: bool = False) -> None:
         self.settings = settings
         self.profile = profiles.canonical(settings.profile)
         profiles.get(self.profile)
@@ -37,7 +38,7 @@ class Auditor(ForkAware):
         self.tokens = TokenChecker(settings) if settings.jwks else None
         self.rules = Rules(settings, self.tokens.passes if self.tokens else None)
         try:
-            self.journal = journal = Journal.created(settings)
+            self.journal = journal = Journal.created(settings, sets_key)
         except JournalError as error:
             raise JournalError(f"FHIR_AUDIT_JOURNAL: {error}") from None
         self.index = Index(journal)
@@ -63,6 +64,8 @@ class Auditor(ForkAware):
             log.warning(warning)
         if (self.settings.issuer or self.settings.audience) and not self.tokens:
             log.warning("FHIR_AUDIT_ISSUER and FHIR_AUDIT_AUDIENCE do nothing without _JWKS")
+        if self.journal.path.stat().st_mode & stat.S_IROTH:
+            log.warning("every user of this machine can read the journal; chmod 600 its files")
         log.info(
             "auditing FHIR access",
             journal=str(self.journal.path),

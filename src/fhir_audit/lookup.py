@@ -3,13 +3,15 @@
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple, Protocol
 
-from .access import Access
+from .access import Access, accesses
 from .errors import AuditError
 from .record import Identifier, Identity, Patient, Record
 
 GAP_TERM = "gap"
+_RECENT_RECORDS = 1000
 _Reference = tuple[str | None, str]  # (base, reference); None is any base
 
 
@@ -124,6 +126,7 @@ class Subject:
     references: frozenset[_Reference]
     identifiers: frozenset[Identifier]  # one without a system stands for any system
     base: str | None = None  # set where the patient was asked for under one base
+    unshared: frozenset[str] = frozenset()  # values that nobody else has, so need no system
 
     @property
     def terms(self) -> set[str]:
@@ -144,7 +147,9 @@ class Subject:
         elif self.base and not access.record.base_guessed and access.record.base != self.base:
             return False
         return any(
-            identifier in self.identifiers or Identifier(identifier.value) in self.identifiers
+            identifier in self.identifiers
+            or Identifier(identifier.value) in self.identifiers
+            or (not identifier.system and identifier.value in self.unshared)
             for identifier in patient.identifiers
         )
 
@@ -165,17 +170,48 @@ def find_subject(store: Store, text: str, base: str | None = None) -> Subject:
     if not mark and not store.aliases(reference=reference):
         holders = _holders(store, Identifier(text), base) | {(base, reference)}
         return _subject(store, holders, {Identifier(text)}, base)
+    if not mark and any(a.reference != reference for a in _current(store, text)):
+        raise AmbiguousPatient(
+            f"{text} is one patient's id and another's number; name {reference} or |{text}"
+        )
     bases = _bases(store, reference)
     if prefix:
         base = prefix.rstrip("/") or "/"
+        by_path = [known for known in bases if _path(known) == base]
+        base = by_path[0] if base not in bases and len(by_path) == 1 else base
         if "://" in base and base not in bases:
-            base = re.sub(r"^\w+://[^/]*", "", base) or "/"  # a base is usually known by its path
+            base = _path(base)  # a base is usually known by its path
             if base not in bases or store.aliases(reference=text):  # another server's patient
                 return _subject(store, {("", text)}, set(), None)
     if base is None and len(bases) > 1:
         choices = ", ".join(f"{known.rstrip('/')}/{reference}" for known in sorted(bases)[:10])
         raise AmbiguousPatient(f"{reference} exists under several bases; name one of {choices}")
     return _subject(store, {(base or next(iter(bases), None), reference)}, set(), base)
+
+
+def _path(base: str) -> str:
+    return re.sub(r"^\w+://[^/]*", "", base) or "/"
+
+
+def _current(store: Store, value: str) -> Iterator[Alias]:
+    """The aliases with this identifier value, less those that have since been corrected."""
+    return (alias for alias in store.aliases(value=value) if not _was_replaced(store, alias))
+
+
+def _was_replaced(store: Store, alias: Alias) -> bool:
+    """Whether the Patient, as last seen, has another value in this system instead."""
+    same_system = (a for a in store.aliases(reference=alias.reference) if a[:3] == alias[:3])
+    if all(other.value in ("", alias.value) for other in same_system):
+        return False
+    term = patient_term(Patient(alias.reference))
+    for _, record in islice(find_all(store, [term], newest_first=True), _RECENT_RECORDS):
+        for access in accesses(record) if _base_of(record, alias.reference) == alias.base else ():
+            patient, interaction = access.patient, access.interaction
+            is_present = interaction.outcome == "0" and not interaction.shows_the_past
+            if is_present and patient and patient.shown and patient.reference == alias.reference:
+                values = {i.value for i in patient.identifiers if (i.system or "") == alias.system}
+                return bool(values) and alias.value not in values
+    return False
 
 
 def _bases(store: Store, reference: str) -> set[str]:
@@ -185,7 +221,7 @@ def _bases(store: Store, reference: str) -> set[str]:
 def _holders(store: Store, identifier: Identifier, base: str | None) -> set[_Reference]:
     """The Patient resources that have the identifier."""
     by_system: dict[str, set[_Reference]] = {}
-    for alias in store.aliases(value=identifier.value):
+    for alias in _current(store, identifier.value):
         if identifier.system in (None, alias.system) and base in (None, alias.base):
             by_system.setdefault(alias.system, set()).add((alias.base, alias.reference))
     holders = set().union(*by_system.values())
@@ -203,9 +239,15 @@ def _subject(
         if {alias.base for alias in known} <= {base, ""}:  # so a guessed base can only be this one
             references.add(("", reference))
         for alias in known:
-            if alias.system and (alias.base, reference) in references:
+            is_theirs = alias.system and (alias.base, reference) in references
+            if is_theirs and not _was_replaced(store, alias):
                 identifiers.add(Identifier(alias.value, alias.system))
-    return Subject(frozenset(references), frozenset(identifiers), asked_base)
+    unshared = frozenset(
+        value
+        for value in {identifier.value for identifier in identifiers}
+        if all((alias.base, alias.reference) in references for alias in _current(store, value))
+    )
+    return Subject(frozenset(references), frozenset(identifiers), asked_base, unshared)
 
 
 def find_all(

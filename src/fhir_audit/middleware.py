@@ -42,7 +42,7 @@ class AuditMiddleware:
             self._problem = f"fhir-audit: {error}"
 
     def _build(self) -> Auditor:
-        self._auditor = auditor = Auditor(self._settings)
+        self._auditor = auditor = Auditor(self._settings, sets_key=True)
         auditor.announce()
         if auditor.tokens:
             auditor.tokens.wait_for_keys(_KEYS_WHEN_BUILT_SECONDS)

@@ -104,6 +104,10 @@ class Interaction(_Data):
     streamed: bool = False  # the answer was NDJSON, whose resources are not listed
     other_route: bool = False  # FHIR data on a path that is no FHIR interaction
 
+    @property
+    def shows_the_past(self) -> bool:
+        return self.kind == "vread" or self.kind.startswith("history")
+
     def tag(self, tag: str) -> None:
         if tag not in self.tags:
             self.tags += (tag,)

@@ -216,5 +216,9 @@ def identifier(value: Identifier) -> str:
     return text(value.value if says_little else f"{value.value} ({value.system})")
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
+
+
 def sentence(words: str) -> str:
     return words[:1].upper() + words[1:]

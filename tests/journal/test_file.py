@@ -8,6 +8,8 @@ import stat
 import time
 
 import pytest
+import structlog
+from structlog.testing import capture_logs
 
 from fhir_audit import JournalError, settings
 from fhir_audit.journal import Journal
@@ -182,3 +184,29 @@ def test_a_quiet_server_builds_the_search_index_and_a_busy_one_leaves_it(audited
     auditor.running = None
     waiting = [upkeep._index_in_spare_time() or auditor.index.catch_up(most=0) for _ in range(2)]
     assert waiting == [30, 0]
+
+
+@pytest.mark.parametrize(("on_error", "status"), [("deny", 503), ("allow", 200)])
+async def test_a_log_that_cannot_be_written_either_stops_nothing(
+    make_audited, tmp_path, on_error, status
+):
+    def disk_full(*_):
+        raise OSError(28, "No space left on device")
+
+    (folder := tmp_path / "volume").mkdir()
+    audited = make_audited(folder / "journal.db", on_error=on_error)
+    structlog.configure(processors=[disk_full])
+    try:
+        shutil.rmtree(folder)
+        assert (await asyncio.wait_for(audited.send(*READ), 60)).status == status
+        folder.mkdir()
+        assert (await asyncio.wait_for(audited.send(*READ), 60)).status == 200
+    finally:
+        structlog.reset_defaults()
+
+
+def test_a_journal_that_anyone_can_read_gets_a_warning(make_audited):
+    make_audited().path.chmod(0o644)
+    with capture_logs() as logs:
+        make_audited()
+    assert "can read the journal" in logs[0]["event"]

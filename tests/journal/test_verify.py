@@ -89,7 +89,7 @@ def test_verify_names_the_first_fault(make_audited, key, script, named):
 @pytest.mark.parametrize("also", ["", "; DELETE FROM meta WHERE name = 'key'"])
 def test_a_chain_rebuilt_without_the_key_fails(make_audited, also):
     audited = filled(make_audited, key=KEY)
-    assert verdict(audited, key=KEY) == (0, "OK: 6 records are intact, checked with the key")
+    assert verdict(audited, key=KEY) == (0, "OK: 6 records intact, checked with the key")
     tamper(audited, CHANGE + also)
     rebuild_without_key(audited.path)
     code, line = verdict(audited, key=KEY)
@@ -173,3 +173,30 @@ def test_export_gives_what_it_can_of_a_damaged_journal_and_fails(make_audited):
     done = cli("export", journal=audited.path)
     assert (done.returncode, len(done.stdout.splitlines())) == (1, 5)
     assert "record 3 is damaged" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("server", "command"), [({}, {"key": "typo"}), ({"key": KEY}, {"key": "new", "old_keys": KEY})]
+)
+def test_a_command_never_changes_the_key_under_a_running_server(make_audited, server, command):
+    audited = filled(make_audited, 1, **server)
+    assert cli("report", "--patient", "p1", journal=audited.path, **command).returncode == 0
+    assert audited("GET /fhir/Patient/a", patient("a")).status == 200
+    assert verdict(audited, **server)[1].startswith("OK: 3 records")
+
+
+def test_workers_that_know_both_keys_change_over_without_a_refusal(make_audited):
+    first = filled(make_audited, 1, key=KEY, old_keys="new")
+    filled(make_audited, 1, key="new", old_keys=KEY)
+    assert first("GET /fhir/Patient/a", patient("a")).status == 200
+    assert verdict(first, key="new", old_keys=KEY)[1].startswith("OK: 3 records")
+
+
+def test_status_shows_a_server_that_is_locked_out(make_audited):
+    audited = filled(make_audited, 1)
+    make_audited(key=KEY)
+    assert audited("GET /fhir/Patient/a", patient("a")).status == 503
+    status = cli("status", journal=audited.path)
+    assert (status.returncode, "last write to the journal failed" in status.stdout) == (1, True)
+    audited.close()
+    assert cli("status", journal=audited.path).returncode == 0

@@ -11,6 +11,15 @@ from ..support.shared import module
 from .support import BEARER, TOKEN, fill
 
 
+def from_a_desk(app):
+    """The oldest Starlette's TestClient cannot be given an address."""
+
+    async def call(scope, receive, send):
+        await app(scope | {"client": ("192.0.2.50", 1)}, receive, send)
+
+    return call
+
+
 @pytest.fixture
 def make_reader(tmp_path):
     """Makes a client of a repository with these options. By default it has the read token."""
@@ -20,7 +29,8 @@ def make_reader(tmp_path):
         def make(headers=BEARER, **options):
             usual = {"journal": tmp_path / "journal.db", "read_token": TOKEN}
             app = AuditRepository(**usual | options)
-            client = TestClient(app, headers=headers, client=("192.0.2.50", 1))
+            client = TestClient(from_a_desk(app), headers=headers)
+        client.app = app
             return stack.enter_context(client)
 
         yield make

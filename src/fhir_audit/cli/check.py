@@ -11,6 +11,7 @@ from ..journal import Journal, health
 from ..journal import verify as chain
 from ..profiles.values import text
 from ..sinks import destinations
+from ..wording import counted
 from .common import JournalOption, load_settings, progress
 
 
@@ -39,7 +40,7 @@ def verify(
         opened.close()
     how = "with the key" if opened.key else "without a key"
     pruned = f"; retention has pruned {found.pruned} before them" if found.pruned else ""
-    typer.echo(f"OK: {found.records} records are intact, checked {how}{pruned}")
+    typer.echo(f"OK: {counted(found.records, 'record')} intact, checked {how}{pruned}")
     typer.echo(f"head {found.head}")
 
 
@@ -59,11 +60,12 @@ def status(
 
 
 def _lines(found: health.Status) -> list[str]:
+    sizes = f"{decimal(found.bytes)}; {decimal(found.free_bytes)} free"
     rows = [
         ("journal", found.journal),
         (
             "size",
-            f"{found.records} records, {decimal(found.bytes)}; {decimal(found.free_bytes)} free",
+            f"{counted(found.records, 'record')}, {sizes}",
         ),
         ("head", found.head),
         ("chain", "with a key" if found.keyed else "without a key"),
@@ -71,12 +73,12 @@ def _lines(found: health.Status) -> list[str]:
     if found.open_writes:
         rows.append(("writes", f"{found.open_writes} begun and not yet finished"))
     for sink in found.sinks:
-        waiting = f"{sink.backlog} records waiting since {sink.oldest_waiting}"
+        waiting = f"{counted(sink.backlog, 'record')} waiting since {sink.oldest_waiting}"
         rows += [("sink", sink.name), ("", waiting if sink.backlog else "up to date")]
         if sink.last_error:
             rows.append(("", f"failing since {sink.failing_since}: {sink.last_error}"))
         if sink.set_aside:
-            rows.append(("", f"{sink.set_aside} events set aside, such as"))
+            rows.append(("", f"{counted(sink.set_aside, 'event')} set aside, such as"))
             rows += [("", f"  {entry['event']}: {entry['reason']}") for entry in sink.reasons]
     rows += [("PROBLEM", problem) for problem in found.problems] or [("state", "ok")]
     return [f"{label:8} {text(value)}" for label, value in rows]

@@ -14,6 +14,7 @@ from ..errors import AuditError, SettingsError
 from ..journal import Journal, health, intents
 from ..journal.outbox import Outbox, known_sinks
 from ..upkeep import Upkeep
+from ..wording import counted
 from .common import JournalOption, load_settings
 
 _WAIT_FOR_ANOTHER_SECONDS = 5.0
@@ -65,7 +66,8 @@ def _drain(auditor: Auditor) -> None:
     for sink in health.status(journal).sinks:
         if sink.name in left:
             cause = f": {sink.last_error}" if sink.last_error else ""
-            counts = f"{sink.backlog} records waiting, {sink.set_aside} events set aside"
+            waiting, refused = counted(sink.backlog, "record"), counted(sink.set_aside, "event")
+            counts = f"{waiting} waiting, {refused} set aside"
             typer.echo(f"fhir-audit: {sink.name} has {counts}{cause}", err=True)
     if left:
         raise typer.Exit(1)
@@ -79,9 +81,9 @@ def resend(journal: JournalOption = None, sink: SinkOption = None) -> None:
     opened.close()
     if not count or not settings.sinks:
         later = "; the server or `ship` will deliver them" if count else ""
-        typer.echo(f"{count} events are to be sent again{later}")
+        typer.echo(f"{counted(count, 'event')} to be sent again{later}")
         return
-    typer.echo(f"sending {count} events again")
+    typer.echo(f"sending {counted(count, 'event')} again")
     auditor = Auditor(settings)
     try:
         _drain(auditor)
@@ -100,7 +102,7 @@ def forget(
     opened = Journal.existing(load_settings(journal=journal))
     [box] = _outboxes(opened, sink)
     if set_aside:
-        typer.echo(f"{box.discard_set_aside()} events will not be sent again")
+        typer.echo(f"{counted(box.discard_set_aside(), 'event')} will not be sent again")
     elif box.lock.acquire():
         box.forget()
         box.lock.remove()

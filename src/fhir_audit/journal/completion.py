@@ -18,10 +18,6 @@ def _successes(record: Record) -> Iterator[Interaction]:
     return (i for i in record.interactions if i.outcome == "0" and not record.log_access)
 
 
-def _shows_the_past(interaction: Interaction) -> bool:
-    return interaction.kind == "vread" or interaction.kind.startswith("history")
-
-
 def learn_names(facts: Facts, records: list[Record]) -> None:
     """Learn the bases in use and each Patient's identifiers."""
     first_uses = {
@@ -45,7 +41,7 @@ def learn_names(facts: Facts, records: list[Record]) -> None:
     facts.load(name for name, *_ in shown)
     for name, seq, interaction, patient in shown:
         identifiers, known = patient.identifiers, facts.get(name, seq + 1)
-        if known and _shows_the_past(interaction):
+        if known and interaction.shows_the_past:
             continue
         if known and INCOMPLETE in interaction.tags:
             identifiers = tuple(dict.fromkeys(_decode_identifiers(known) + identifiers))
@@ -64,7 +60,7 @@ def learn_owners(facts: Facts, records: list[Record]) -> None:
         partial = interaction.unseen or INCOMPLETE in interaction.tags
         for name, patients in owners.items():
             known = facts.get(name, seq + 1)
-            if (known and _shows_the_past(interaction)) or (partial and not patients):
+            if (known and interaction.shows_the_past) or (partial and not patients):
                 continue
             if known and partial:
                 patients = {patient.key: patient for patient in _decode_patients(known)} | patients

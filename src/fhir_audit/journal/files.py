@@ -14,6 +14,11 @@ def beside(journal: Path, suffix: str) -> Path:
     return journal.with_name(f"{journal.name}-{suffix}")
 
 
+def failure_flag(journal: Path) -> "FileLock":
+    """Held by a process that cannot write the journal. Unlike a note, a lock needs no room."""
+    return FileLock(beside(journal, "failing"), journal)
+
+
 def inode(path: str | Path) -> int | None:
     try:
         return os.stat(path).st_ino  # noqa: PTH116  Path.stat is slower, and this is per commit

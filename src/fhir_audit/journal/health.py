@@ -2,12 +2,13 @@
 
 import shutil
 from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import dataclass
 
 from .. import clock
 from ..limits import MIB
 from . import intents, outbox
-from .files import beside
+from .files import beside, failure_flag
 from .store import Journal
 
 STALE_SECONDS = 300
@@ -50,6 +51,9 @@ def status(journal: Journal, configured: Iterable[str] = ()) -> Status:
     disk = shutil.disk_usage(journal.path.parent)
     if disk.free < max(_LOW_BYTES, min(disk.total * _LOW_SHARE, _PLENTY_BYTES)):
         problems.append(f"the journal's disk is nearly full: {disk.free // MIB} MiB are free")
+    with closing(failure_flag(journal.path)) as flag:
+        if flag.path.exists() and not flag.acquire(0.1):
+            problems.append("a running server's last write to the journal failed; see its log")
     files = [journal.path, beside(journal.path, "wal")]
     return Status(
         journal=str(journal.path),

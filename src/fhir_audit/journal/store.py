@@ -44,7 +44,8 @@ class Journal:
         self.reader = Database(path, path, partial(schema.open_to_read, path), creates=False)
         self.writer = Database(path, path, partial(schema.open_to_write, path, settings.sync))
         self.damaged: set[int] = set()  # records that could not be decoded
-        self._keyed_id: str | None = None
+        self._sets_key = False
+        self._known_key: tuple[str, bytes] | None = None  # a fingerprint, and its key
         self._checkpointed, self._writes_checkpointed = time.monotonic(), 0
 
     @classmethod
@@ -54,14 +55,18 @@ class Journal:
         return journal
 
     @classmethod
-    def created(cls, settings: Settings) -> Self:
-        """The journal, made if need be, and shown to be writable with this key."""
+    def created(cls, settings: Settings, sets_key: bool = False) -> Self:
+        """The journal, made if need be, and shown to be writable with these keys.
+
+        Only a server sets the key of a journal that is there: a command would lock the server out.
+        """
         journal = cls(settings)
+        journal._sets_key = sets_key or not journal.path.exists()
         try:
             schema.check_place(journal.path)
         except (sqlite3.Error, OSError) as error:
             raise JournalError(f"cannot open {journal.path}: {error}") from None
-        journal.writer.write(partial(journal.append_in, bodies=[]))
+        journal.writer.write(journal._check_key)
         return journal
 
     def close(self) -> None:
@@ -91,8 +96,7 @@ class Journal:
             " (SELECT value FROM meta WHERE name = 'key'), max(seq),"
             " (SELECT CAST(hash AS BLOB) FROM records ORDER BY seq DESC LIMIT 1) FROM records"
         ).fetchone()
-        if (known_key or self.key) and self._keyed_id != f"{journal_id} {known_key}":
-            self._check_key(connection, journal_id, known_key)
+        key = self._key_in_use(connection, journal_id, known_key)
         if seq is None:
             seq, previous = 0, chain.origin(journal_id)
         # Several rows a statement: each statement gives up the GIL and has to win it back.
@@ -100,24 +104,37 @@ class Journal:
             values: list[int | bytes] = []
             for body in bodies[start : start + _ROWS_PER_INSERT]:
                 seq += 1
-                previous = chain.link(self.key, previous, seq, body)
+                previous = chain.link(key, previous, seq, body)
                 values += seq, previous, body
             rows = ",(?,?,?)" * (len(values) // 3)
             connection.execute(f"INSERT INTO records VALUES {rows[1:]}", values)
 
-    def _check_key(self, connection: Connection, journal_id: str, known: str | None) -> None:
+    def _check_key(self, connection: Connection) -> None:
+        meta = dict(connection.execute("SELECT name, value FROM meta"))
+        in_use = self._key_in_use(connection, meta["id"], meta.get("key"))
+        if self._sets_key and self.key and in_use != self.key:
+            self._set_key(connection, meta["id"], self.key)
+
+    def _key_in_use(self, connection: Connection, id_: str, known: str | None) -> bytes | None:
+        """The one of our keys that the journal's fingerprint names."""
+        if known is None:
+            return self._set_key(connection, id_, self.key) if self._sets_key and self.key else None
+        if self._known_key and self._known_key[0] == known:
+            return self._known_key[1]
         if not self.key:
             raise JournalError(f"{self.path} is chained with a key; set FHIR_AUDIT_KEY")
-        current = chain.fingerprint(self.key, journal_id)
-        if known == current:
-            self._keyed_id = f"{journal_id} {known}"
-        elif known is None or known in (chain.fingerprint(k, journal_id) for k in self.old_keys):
-            connection.execute("REPLACE INTO meta VALUES ('key', ?)", [current])
-        else:
-            raise JournalError(
-                f"FHIR_AUDIT_KEY is not the key of {self.path};"
-                " to change keys, put the former one in FHIR_AUDIT_OLD_KEYS"
-            )
+        for key in (self.key, *self.old_keys):
+            if chain.fingerprint(key, id_) == known:
+                self._known_key = known, key
+                return key
+        raise JournalError(
+            f"FHIR_AUDIT_KEY is not the key of {self.path};"
+            " to change keys, put the former one in FHIR_AUDIT_OLD_KEYS"
+        )
+
+    def _set_key(self, connection: Connection, id_: str, key: bytes) -> bytes:
+        connection.execute("REPLACE INTO meta VALUES ('key', ?)", [chain.fingerprint(key, id_)])
+        return key
 
     def checkpoint_if_due(self) -> None:
         """Due once this process has written, and the log is long or some seconds have passed."""

@@ -120,7 +120,8 @@ def _check(
     if any(chain.link(key, previous, seq, body) == stored for key in keys):
         return
     if chain.link(None, previous, seq, body) != stored:
-        raise BrokenChain(f"record {seq} was changed, inserted or moved")
+        hint = ", or its key is missing from FHIR_AUDIT_OLD_KEYS" if keys[0] else ""
+        raise BrokenChain(f"record {seq} was changed, inserted or moved{hint}")
     if not unkeyed_too:
         raise BrokenChain(
             f"record {seq} is chained without the key: the chain was rebuilt, unless the key"

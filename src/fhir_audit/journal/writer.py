@@ -16,6 +16,7 @@ from ..log import log
 from ..record import INCOMPLETE, Gap, Interaction, Record, encode
 from ..settings import Settings
 from .database import Connection, WouldWait
+from .files import create_private, failure_flag
 from .intents import Worker
 from .store import Change, Journal
 
@@ -37,6 +38,8 @@ class Writer(ForkAware):
         self._source = settings.source
         self._on_the_loop = settings.sync != "full"
         self._worker = Worker(journal)
+        self._flag = failure_flag(journal.path)
+        create_private(self._flag.path, journal.path)
         self.changes = 0  # how many this process has made: a measure of its load
         self.after_fork_in_child()
         self.watch_forks()
@@ -85,6 +88,7 @@ class Writer(ForkAware):
         if self._gap:
             log.error("requests were served but never recorded", requests=self._gap.requests)
         self._worker.leave()
+        self._flag.close()
 
     def _join_group(self, loop: asyncio.AbstractEventLoop, change: Change) -> asyncio.Future[bool]:
         group = self._groups.get(loop)
@@ -165,8 +169,11 @@ class Writer(ForkAware):
             if not self._failing:
                 log.error("the audit journal cannot be written", cause=str(error))
             self._failing = True
+            with suppress(OSError):
+                self._flag.acquire()
             return False
         if self._failing:
+            self._flag.close()
             log.warning("the audit journal is written again", unrecorded=gap.requests if gap else 0)
         self._failing = False
         return True

@@ -88,8 +88,9 @@ def find_person(store: Store, typed: str) -> Person:
         recent = (a for _, a in islice(walk(store, Span(subject.terms)), _RECENT_ACCESSES))
         about = (a for a in recent if subject.is_in(a) and not a.record.log_access)
         names = [Name.of(access) for access in islice(about, 1)]
-    if not names and re.fullmatch(r"(.*\|)?\d+( \d+)+", typed.strip()):  # as printed on a card
-        person = find_person(store, typed.replace(" ", ""))
+    if not names and re.fullmatch(r"(.*\|)?\d+([ .-]\d+)+", typed.strip()):  # as printed on a card
+        system, bar, number = typed.rpartition("|")
+        person = find_person(store, system + bar + re.sub(r"\D", "", number))
         if person.known:
             return person
     return Person(subject, names or [Name.as_typed(typed)], known=bool(names))
@@ -98,5 +99,5 @@ def find_person(store: Store, typed: str) -> Person:
 def _choices(store: Store, typed: str) -> list[str]:
     reference = str(Name.as_typed(typed).patient.reference)
     value = typed.rpartition("|")[2].strip()
-    found = store.aliases(reference=reference) or store.aliases(value=value)
+    found = store.aliases(reference=reference) + store.aliases(value=value)
     return sorted({str(Name(a.base, Patient(a.reference))) for a in found if a.base})[:_CHOICES]

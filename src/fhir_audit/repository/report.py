@@ -80,9 +80,10 @@ class Report:
 
     def _line(self, access: Access) -> Line:
         line, user = Line.of(access, self._trail.profile), access.record.identity.user
-        reference = re.search(r"(?:^|/)(Patient/[^/]+)", user.reference or "") if user else None
+        named = user and (user.reference or user.id)
+        reference = re.search(r"(?:^|/)(Patient/[^/]+)", named or "")
         own = {known for _, known in self.person.subject.references}
-        if user and reference and own.isdisjoint((reference[1], user.reference)):
+        if reference and own.isdisjoint((reference[1], named)):
             return replace(line, who="Another patient (name withheld)", user_id="", address="")
         return line
 

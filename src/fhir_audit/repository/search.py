@@ -74,8 +74,12 @@ class Search:
         if name == "date":
             self._by_date([found for value in values for found in dates.ranges(value)])
         elif name in ("patient", "patient.identifier"):
-            subjects = [look.person(_patient_text(name, value)).subject for value in values]
-            self._by_patient(subjects)
+            texts = [_patient_text(name, value) for value in values]
+            # In FHIR's `patient`, an id is an id, though it be somebody else's number too.
+            ids = {text for text in texts if look.store.aliases(reference=f"Patient/{text}")}
+            self._by_patient(
+                [look.person(f"Patient/{t}" if t in ids else t).subject for t in texts]
+            )
         elif name == "entity":
             self._by_entity([_unescaped(value) for value in values], look)
         elif name == "address":

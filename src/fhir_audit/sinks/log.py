@@ -1,6 +1,6 @@
 """A structlog entry for each event."""
 
-from ..log import log
+from ..log import logger
 from .base import Address, Batch, Sink
 
 
@@ -12,4 +12,4 @@ class LogSink(Sink):
 
     def send(self, batch: Batch) -> None:
         for event in batch.events:
-            log.info("AuditEvent", audit_event=event)
+            logger.info("AuditEvent", audit_event=event)
