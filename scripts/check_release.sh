@@ -17,7 +17,7 @@ done
 tests=(
     capture journal proxy/test_{answers,failures,requests}.py
     repository/test_{access,commands,search,viewer}.py
-    test_{acceptance,commands,delivery,docs,examples,promises,settings,startup,tokens,transparency}.py
+    test_{acceptance,commands,delivery,docs,examples,lookup,promises,settings,startup,tokens,transparency}.py
 )
 
 check() {  # the Python, the requirement, further options for pip

@@ -30,7 +30,7 @@ def make_reader(tmp_path):
             usual = {"journal": tmp_path / "journal.db", "read_token": TOKEN}
             app = AuditRepository(**usual | options)
             client = TestClient(from_a_desk(app), headers=headers)
-        client.app = app
+            client.app = app
             return stack.enter_context(client)
 
         yield make
