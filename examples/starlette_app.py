@@ -38,5 +38,8 @@ async def search(request: Request) -> JSONResponse:
 app = Starlette(
     routes=[Route("/fhir/Observation", search)],
     # The first in this list is outermost.
-    middleware=[Middleware(AuditMiddleware), Middleware(AuthenticationMiddleware, ApiKeys())],
+    middleware=[
+        Middleware(AuditMiddleware),
+        Middleware(AuthenticationMiddleware, backend=ApiKeys()),
+    ],
 )

@@ -29,7 +29,7 @@ class Access(Struct, gc=False):
         """A version 7 UUID that is the same at every rendering. It begins with the time."""
         patient = self.patient.key if self.patient else ""
         name = f"{self.record.id} {self.interaction.entry} {profile} {patient}"
-        ms, rest = f"{self.record.time // 1000:012x}", sha256(name.encode()).hexdigest()
+        ms, rest = (self.record.time // 1000).to_bytes(6).hex(), sha256(name.encode()).hexdigest()
         return f"{ms[:8]}-{ms[8:]}-7{rest[:3]}-a{rest[3:6]}-{rest[6:18]}"
 
     def alone(self) -> Record:

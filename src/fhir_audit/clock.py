@@ -17,7 +17,7 @@ def now() -> int:
 
 def instant(micros: int) -> str:
     """A FHIR instant in UTC."""
-    return f"{_whole_second(micros // 1_000_000)}.{micros % 1_000_000:06d}Z"
+    return f"{_whole_second(micros // 1_000_000)}.{str(micros % 1_000_000).zfill(6)}Z"
 
 
 @lru_cache(maxsize=64)

@@ -40,8 +40,9 @@ def nen7513(record: Record) -> Iterator[Json]:
 def _events(record: Record, profile: str, claims: list[str]) -> Iterator[Json]:
     for access in accesses(record):
         interaction, patient = access.interaction, access.patient
-        of_interest = activity.is_about_the_trail(record) or activity.may_hide_patient(interaction)
-        if not (patient or of_interest):
+        if not (
+            patient or activity.is_about_the_trail(record) or activity.may_hide_patient(interaction)
+        ):
             continue
         bsn = _bsn(patient) if patient else None
         event = elements.start(access, profile, claims, whole=bool(bsn or not patient))
@@ -69,15 +70,17 @@ def _events(record: Record, profile: str, claims: list[str]) -> Iterator[Json]:
 
 
 def _bsn(patient: Patient) -> str | None:
-    return next((i.value for i in patient.identifiers if i.system in (_BSN, _BSN_OID)), None)
+    for identifier in patient.identifiers:
+        if identifier.system in (_BSN, _BSN_OID):
+            return identifier.value
+    return None
 
 
 def _agents(record: Record) -> Iterator[Json]:
     """The user at the client's address, the server, and whoever else the request named."""
     user, application = record.identity.user, record.identity.application
-    server: Json = {"name": text(record.source), "requestor": False}
     if activity.is_own_note(record):
-        yield server | {"requestor": True}
+        yield {"name": text(record.source), "requestor": True}
         return
     software = application and {
         "role": [{"coding": [_APPLICATION.copy()]}],
@@ -86,8 +89,13 @@ def _agents(record: Record) -> Iterator[Json]:
         "requestor": False,
     }
     first = _person(user, elements.user_text(user)) if user else software or {}
-    yield first | {"requestor": True, "network": elements.network(record.client)}
-    yield server | {"altId": text(record.base), "network": elements.network(record.server)}
+    yield {**first, "requestor": True, "network": elements.network(record.client)}
+    yield {
+        "name": text(record.source),
+        "requestor": False,
+        "altId": text(record.base),
+        "network": elements.network(record.server),
+    }
     if user and software:
         yield software
     if user and (organization := user.organization):
@@ -119,7 +127,8 @@ def _entities(access: Access, bsn: str | None) -> Iterator[Json]:
         entity: Json = {"identifier": {"system": _BSN, "value": text(bsn)}} if bsn else {}
         if patient.reference or not bsn:
             entity["reference"] = elements.patient_reference(patient, _VERSION)
-        yield entity | {"type": _PERSON.copy(), "role": _PATIENT.copy()}
+        entity["type"], entity["role"] = _PERSON.copy(), _PATIENT.copy()
+        yield entity
     if target := activity.target(access):
         yield {
             "reference": elements.resource_reference(target, _VERSION),

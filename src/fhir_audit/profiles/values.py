@@ -1,7 +1,7 @@
 """Fits text from outside into FHIR's data types. What does not fit is kept as plain text."""
 
 import re
-from base64 import b64encode
+from binascii import b2a_base64
 from functools import lru_cache
 from urllib.parse import quote
 
@@ -32,7 +32,7 @@ def text(value: str, limit: int = limits.TEXT) -> str:
 
 
 def base64(data: bytes | str) -> str:
-    return b64encode(data.encode() if isinstance(data, str) else data).decode()
+    return b2a_base64(data.encode() if isinstance(data, str) else data, newline=False).decode()
 
 
 def is_uri(value: str) -> bool:
