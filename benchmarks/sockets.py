@@ -1,5 +1,6 @@
 """Throughput and p99 under uvicorn, over loopback, with wrk as the client."""
 
+import gc
 import os
 import re
 import shutil
@@ -15,6 +16,7 @@ from tests.support.processes import eventually, uvicorn
 from . import overhead, workload
 
 ROUNDS, SECONDS, CONNECTIONS = 5, 2, 16
+FROZEN = "… and gc.freeze()"
 CASES = {
     "read": ("/fhir/Observation/1", workload.reads),
     "search": ("/fhir/Observation?_count=20", workload.searches),
@@ -24,7 +26,12 @@ CASES = {
 def create_app():
     bodies = cycle(body for *_, body in CASES[os.environ["CASE"]][1](1237))
     app = workload.create_app(bodies.__next__)
-    return overhead.CONTENDERS[os.environ["CONTENDER"]](app, Path(os.environ["FOLDER"]))[0]
+    name = os.environ["CONTENDER"]
+    contender = overhead.CONTENDERS["fhir-audit" if name == FROZEN else name]
+    app, _ = contender(app, Path(os.environ["FOLDER"]))
+    if name == FROZEN:
+        gc.freeze()
+    return app
 
 
 def load(url):
@@ -40,7 +47,7 @@ def load(url):
 def compare(case, workers):
     with ExitStack() as stack:
         urls = {}
-        for name in overhead.FEW:
+        for name in (*overhead.FEW, FROZEN):
             folder = stack.enter_context(tempfile.TemporaryDirectory())
             variables = {"CASE": case, "CONTENDER": name, "FOLDER": folder}
             options = "--factory", "--workers", workers

@@ -55,9 +55,9 @@ def is_too_dense(data: bytes) -> bool:
     """A tree takes up to 50 times the memory of its text, so its nodes are estimated first."""
     if len(data) <= limits.NODES:
         return False
-    marks = b"<=" if is_xml(data) else b"{[,"
-    windows = range(0, len(data), _IN_PIECES)
-    return sum(data.count(m, at, at + _IN_PIECES) for at in windows for m in marks) > limits.NODES
+    others = bytes(range(256)).translate(None, b"<=" if is_xml(data) else b"{[,")
+    windows = (data[at : at + _IN_PIECES] for at in range(0, len(data), _IN_PIECES))
+    return sum(len(window.translate(None, others)) for window in windows) > limits.NODES
 
 
 def parse(data: bytes) -> Any:
