@@ -166,7 +166,7 @@ def test_a_broker_that_is_down_or_hangs_is_an_outage(sink, capfd):
         broker.stop(signal.SIGKILL)
     with pytest.raises(AuditError, match="Connection refused"):
         sink(f"kafka://{broker.address}/audit").send(reads(1))
-    assert capfd.readouterr().err == ""
+    assert "fhir-audit#" not in capfd.readouterr().err  # our producer; the test has clients too
 
 
 def test_an_unknown_scram_user_is_an_outage(sink):
