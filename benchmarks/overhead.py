@@ -54,7 +54,7 @@ def auditing(app, folder, file_sink=False, indexed=False, **options):
     def finish():
         if indexed:
             app._auditor.index.catch_up()
-        app._auditor.stop()  # drains the sinks and checkpoints
+        app._stop()  # drains the sinks and checkpoints
 
     return app, finish
 

@@ -18,7 +18,7 @@ def records():
         app = AuditMiddleware(workload.APP, journal=Path(folder, "journal.db"))
         asyncio.run(workload.drive(app, workload.reads(200) + workload.searches(61)))
         found = [record for page in app._auditor.index.completed() for record in page]
-        app._auditor.stop()
+        app._stop()
     return found
 
 

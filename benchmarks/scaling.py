@@ -27,7 +27,7 @@ def audited(folder, app=workload.APP):
 def serving(app, requests):
     def work():
         asyncio.run(workload.drive(app, requests, at_once=1))
-        app._auditor.stop()
+        app._stop()
 
     return work
 
@@ -68,7 +68,7 @@ def command(*arguments):
         (folder / "original").mkdir()
         app = audited(folder / "original")
         asyncio.run(workload.drive(app, workload.reads(count)))
-        app._auditor.stop()
+        app._stop()
 
         def work():
             copy = Path(tempfile.mkdtemp(dir=folder))  # with no cursor and no index yet
@@ -136,7 +136,7 @@ def stall():
             (asyncio.run(longest_wait(app, request)), cpu(lambda: json.loads(request[2])))
             for _ in range(ROUNDS)
         ]
-        app._auditor.stop()
+        app._stop()
     wait, share = median(wait for wait, _ in rounds), median(a / b for a, b in rounds)
     print(
         f"\nBeside a {len(request[2]) / 1e6:.0f} MB Bundle, other requests wait at most"

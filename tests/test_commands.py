@@ -160,3 +160,20 @@ def test_the_demo_touches_nothing_of_the_users(tmp_path):
     assert done.returncode == 0, done.stderr
     assert '"resourceType": "AuditEvent"' in done.stdout
     assert not list(tmp_path.iterdir())
+
+
+def test_the_demo_has_let_go_of_its_folder_before_it_removes_it():
+    script = """
+import sys, tempfile, threading
+from fhir_audit import cli, middleware
+
+def before_removal(folder, *_):
+    sys.exit(", ".join(t.name for t in threading.enumerate() if "upkeep" in t.name) or 0)
+
+middleware.stop_with = lambda app, stop: None  # the garbage collector comes too late
+tempfile.TemporaryDirectory.__exit__ = before_removal
+cli.app(["demo"], standalone_mode=False)
+sys.exit("no folder was removed")
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -49,6 +49,11 @@ class AuditMiddleware:
         stop_with(self, auditor.stop)
         return auditor
 
+    def _stop(self) -> None:
+        """For callers that run no lifespan, and cannot wait for the garbage collector."""
+        if self._auditor:
+            self._auditor.stop()
+
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if self._problem:
             await self._refuse(scope, receive, send)

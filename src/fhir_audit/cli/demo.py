@@ -110,7 +110,10 @@ def _audit(
         async for call, status in traffic.send(audited, calls):
             on_answer(call, status)
 
-    asyncio.run(make_requests())
+    try:
+        asyncio.run(make_requests())
+    finally:
+        audited._stop()  # its threads would make files in a folder that is being removed
     with open_index(load_settings(journal=journal)) as index:
         return [record for page in index.completed() for record in page]
 
